@@ -1,0 +1,1 @@
+"""Voltage control for distribution grids whose topology is unknown."""

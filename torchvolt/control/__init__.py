@@ -1,0 +1,1 @@
+"""Controllers. They see measurements and their own actions, never the plant."""

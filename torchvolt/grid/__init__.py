@@ -1,0 +1,1 @@
+"""Feeders, traces and plants: tensors and physics, with no control."""

@@ -1,0 +1,49 @@
+"""The plant interface, and the paper's linear plant."""
+
+from typing import Protocol, runtime_checkable
+
+from jaxtyping import Float
+from torch import Tensor
+
+from torchvolt.errors import InputError
+from torchvolt.grid.feeder import Feeder
+from torchvolt.grid.trace import Trace
+
+
+@runtime_checkable
+class Plant(Protocol):
+    """A feeder living through a trace. Voltages are squared, in kV²."""
+
+    steps: int
+
+    def voltage(self, t: int, q_mvar: Float[Tensor, "batch n"]) -> Float[Tensor, "batch n"]:
+        """v[t] under the controlled injection q[t]."""
+
+    def uncontrolled(self) -> Float[Tensor, "days steps n"]:
+        """vpar: the voltages at q = 0."""
+
+    def true_model(self, t: int) -> Float[Tensor, "*batch n n"]:
+        """X* at step t, for scoring and for the `known` baseline."""
+
+
+class LinearPlant:
+    """v[t] = X q[t] + vpar[t]."""
+
+    def __init__(self, feeder: Feeder, trace: Trace) -> None:
+        if trace.p_mw.shape[-1] != feeder.n:
+            raise InputError(f"the trace has {trace.p_mw.shape[-1]} buses and the feeder {feeder.n}")
+        self.steps = trace.steps
+        self._x = feeder.X
+        self._vpar = feeder.linear_voltage(trace.p_mw, trace.q_mvar)
+        # Indexing at each step would cost the backward pass a whole day of zeros per step.
+        self._vpar_at = self._vpar.unbind(1)
+
+    def voltage(self, t: int, q_mvar: Float[Tensor, "batch n"]) -> Float[Tensor, "batch n"]:
+        # One product per member: a matrix product would round differently at each batch size.
+        return (self._x * q_mvar.unsqueeze(-2)).sum(-1) + self._vpar_at[t]
+
+    def uncontrolled(self) -> Float[Tensor, "days steps n"]:
+        return self._vpar
+
+    def true_model(self, t: int) -> Float[Tensor, "*batch n n"]:
+        return self._x

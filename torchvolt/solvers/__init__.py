@@ -1,0 +1,1 @@
+"""The two optimisation problems, each stated once as data, and their solvers."""
