@@ -1,10 +1,11 @@
 """A radial feeder and its linear voltage model."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from torchvolt.errors import InputError, refuse
@@ -44,6 +45,16 @@ class Feeder:
 
     Impedances and squared voltages are referred to `base_kv`, so v = (base_kv · v_pu)² at every bus.
     `parent` holds positions in `buses`, in any order, with -1 for the substation.
+
+    The fields from `sources` on are optional; without them, one substation at 1 p.u. feeds plain lines.
+
+    sources: the voltage of each substation in p.u. `substation` names the first.
+    fed_by: the substation behind each bus, where there are several.
+    ratio: an ideal transformer at the upstream end of line i: V_i = ratio_i · V_parent - z_i · I_i.
+    shunt_s: the admittance from each bus to earth, in siemens; a capacitor's is positive imaginary.
+    line_shunt_s: the same for charging and iron losses, at each line's upstream and downstream end.
+    aliases: the bus that stands for each label that a closed switch fused with it.
+    pv_at_nominal: whether `pv_mw` is part of the nominal operating point, or only a rating.
     """
 
     name: str
@@ -56,6 +67,13 @@ class Feeder:
     load_mw: Float[Tensor, " n"]
     load_mvar: Float[Tensor, " n"]
     pv_mw: Float[Tensor, " n"]
+    sources: Mapping[Label, float] = field(default_factory=dict)
+    fed_by: tuple[Label, ...] = ()
+    ratio: Float[Tensor, " n"] | None = None
+    shunt_s: Complex[Tensor, " n"] | None = None
+    line_shunt_s: Complex[Tensor, "2 n"] | None = None
+    aliases: Mapping[Label, Label] = field(default_factory=dict)
+    pv_at_nominal: bool = False
 
     def __post_init__(self) -> None:
         refuse(f"feeder {self.name}", self._faults())
@@ -67,6 +85,13 @@ class Feeder:
             yield "bus labels repeat"
         if len(self.parent) != self.n or not all(-1 <= p < self.n for p in self.parent):
             yield f"parent must hold {self.n} positions from -1 to {self.n - 1}"
+        for label, v_pu in self.sources.items():
+            if not 0 < v_pu < math.inf:
+                yield f"the voltage of substation {label} must be positive, got {v_pu} p.u."
+        if self.fed_by and (len(self.fed_by) != self.n or not set(self.fed_by) <= set(self.substations)):
+            yield f"fed_by must name one of the substations for each of the {self.n} buses"
+        if self.ratio is not None and bool((self.ratio <= 0).any()):
+            yield "every transformer ratio must be positive"
         for name, values in self._tensors().items():
             if values.shape[-1:] != (self.n,):
                 yield f"{name} has shape {tuple(values.shape)}, but there are {self.n} buses"
@@ -81,6 +106,44 @@ class Feeder:
         return len(self.buses)
 
     @property
+    def substations(self) -> Mapping[Label, float]:
+        """Every substation, with its voltage in p.u."""
+        return self.sources or {self.substation: 1.0}
+
+    @property
+    def supply(self) -> tuple[Label, ...]:
+        """The substation behind each bus."""
+        return self.fed_by or (self.substation,) * self.n
+
+    @property
+    def upstream(self) -> tuple[Label, ...]:
+        """The label at the upstream end of each line."""
+        return tuple(self.buses[p] if p >= 0 else s for p, s in zip(self.parent, self.supply, strict=True))
+
+    @property
+    def source_pu(self) -> Float[Tensor, " n"]:
+        """The voltage of the substation behind each bus."""
+        return self.load_mw.new_tensor([self.substations[label] for label in self.supply])
+
+    @property
+    def open_circuit_kv2(self) -> Float[Tensor, " n"]:
+        """Squared voltages when no current flows: the source's, times the ratios on the way."""
+        v_pu = self.source_pu
+        if self.ratio is not None:
+            v_pu = v_pu * (path_matrix(self.parent, self.ratio) @ self.ratio.log()).exp()
+        return self.base_kv**2 * v_pu**2
+
+    @property
+    def total_shunt_s(self) -> Complex[Tensor, " n"] | None:
+        """All that each bus has to earth, with the ends of the lines that meet there."""
+        if self.line_shunt_s is None:
+            return self.shunt_s
+        upstream, downstream = self.line_shunt_s
+        parent = torch.tensor(self.parent, device=upstream.device)
+        total = downstream.index_add(0, parent[parent >= 0], upstream[parent >= 0])
+        return total if self.shunt_s is None else total + self.shunt_s
+
+    @property
     def R(self) -> Float[Tensor, "*batch n n"]:
         """∂v/∂p in ohm, built anew at each access so that gradients reach the lines."""
         return sensitivity(self.parent, self.r_ohm)
@@ -93,13 +156,26 @@ class Feeder:
     def linear_voltage(
         self, p_mw: Float[Tensor, "#batch steps n"], q_mvar: Float[Tensor, "#batch steps n"]
     ) -> Float[Tensor, "batch steps n"]:
-        """Squared voltages in kV² under simplified DistFlow, for net injections."""
-        return p_mw @ self.R + q_mvar @ self.X + self.base_kv**2
+        """Squared voltages in kV² under simplified DistFlow, for net injections.
+
+        Shunts draw what they would at the open-circuit voltage. R and X leave out that a tap further
+        down scales the drop above it, which keeps them symmetric and is exact for taps at the substation.
+        """
+        v_open = self.open_circuit_kv2
+        if (shunt := self.total_shunt_s) is not None:
+            p_mw, q_mvar = p_mw - shunt.real * v_open, q_mvar + shunt.imag * v_open
+        return p_mw @ self.R + q_mvar @ self.X + v_open
+
+    def position_of(self) -> dict[str, int]:
+        """The position of every label as text, fused buses included, with -1 for a substation."""
+        known = {str(label): -1 for label in self.substations}
+        known |= {str(label): i for i, label in enumerate(self.buses)}
+        return known | {str(alias): known[str(label)] for alias, label in self.aliases.items()}
 
     def positions(self, labels: Sequence[Label]) -> list[int]:
         """Where the named buses stand in every per-bus tensor."""
-        known = {str(label): i for i, label in enumerate(self.buses)}
-        if missing := [str(label) for label in labels if str(label) not in known]:
+        known = self.position_of()
+        if missing := [str(label) for label in labels if known.get(str(label), -1) < 0]:
             raise InputError(f"feeder {self.name} has no bus {', '.join(missing)} below its substation")
         return [known[str(label)] for label in labels]
 

@@ -1,0 +1,165 @@
+"""The nonlinear AC power flow of a feeder, and the plant that runs on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchvolt.errors import InputError
+from torchvolt.grid.distflow import Tour, solve
+from torchvolt.grid.feeder import Feeder, Label
+from torchvolt.grid.trace import Trace
+
+# Buses times flows solved at once: small enough for the sweeps to stay in the cache.
+CHUNK = 2**15
+UNITS_HINT = (
+    "the feeder cannot carry that much power. Check the units: powers are in MW and MVAr "
+    "(not kW or W), impedances in ohm, and the base voltage in kV between phases"
+)
+
+
+class VoltageCollapse(InputError):
+    """A power flow without a solution. `members` are the batch members that have none at `step`."""
+
+    def __init__(self, message: str, members: tuple[int, ...] = (), step: int | None = None) -> None:
+        super().__init__(message)
+        self.members, self.step = members, step
+
+
+class Flow(NamedTuple):
+    """Squared voltages in kV², and the active power that lines and transformers dissipate."""
+
+    v_kv2: Float[Tensor, "batch steps n"]
+    loss_mw: Float[Tensor, "batch steps"]
+
+
+@dataclass(frozen=True)
+class NominalFlow:
+    """The AC flow at nominal load. The lowest voltage may be a substation's."""
+
+    v_min_pu: float
+    v_min_bus: Label
+    loss_kw: float
+    v_pu: Float[Tensor, " n"]
+
+
+class _Network:
+    """A feeder in the units and the bus order of the sweeps."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.name = feeder.name
+        self.tour = Tour(feeder.parent, feeder.x_ohm)
+        self.v_open = feeder.open_circuit_kv2
+        r_ohm, x_ohm = torch.broadcast_tensors(feeder.r_ohm, feeder.x_ohm)
+        self.z = self.pair(r_ohm / self.v_open, x_ohm / self.v_open).reshape(-1, 2, feeder.n)
+        self.y = None
+        if (shunt := feeder.total_shunt_s) is not None:
+            self.y = self.pair(shunt.real * self.v_open, -shunt.imag * self.v_open)
+
+    def pair(self, real: Tensor, imaginary: Tensor) -> Tensor:
+        return _take(torch.stack((real, imaginary), -2), self.tour.order)
+
+    def kv2(self, v: Tensor) -> Tensor:
+        return _take(v, self.tour.rank) * self.v_open
+
+    def series(self, p_mw: Tensor, q_mvar: Tensor, what: str) -> tuple[Tensor, Tensor]:
+        """v and ℓ, each [batch, steps, n] in the tour's order, solved a few steps at a time."""
+        n = self.z.shape[-1]
+        if p_mw.shape[-1] != n or q_mvar.shape[-1] != n:
+            raise InputError(f"the injections have {p_mw.shape[-1]} buses and the feeder {n}")
+        p_mw, q_mvar, _ = torch.broadcast_tensors(p_mw, q_mvar, self.z[:, :1])
+        batch, steps, _ = p_mw.shape
+        size = max(1, CHUNK // (batch * n))
+        voltages, currents = [], []
+        for i, (p, q) in enumerate(zip(p_mw.split(size, 1), q_mvar.split(size, 1), strict=True)):
+            z = self.z if len(self.z) == 1 else self.z.repeat_interleave(p.shape[1], 0)
+            v, current, solved = solve(self.tour, -self.pair(p, q).flatten(0, 1), z, self.y)
+            if not solved.all():
+                by_step = solved.view(batch, -1).T
+                first = int((~by_step).nonzero()[0, 0])
+                step = i * size + first
+                raise self.collapse(by_step[first], step, what if steps == 1 else f"at step {step} {what}")
+            voltages.append(v.view(batch, -1, n))
+            currents.append(current.view(batch, -1, n))
+        return torch.cat(voltages, 1), torch.cat(currents, 1)
+
+    def collapse(self, solved: Bool[Tensor, " batch"], step: int, when: str) -> VoltageCollapse:
+        members = tuple((~solved).nonzero().flatten().tolist())
+        who = f" (batch member {', '.join(map(str, members))})" if len(solved) > 1 else ""
+        message = f"feeder {self.name}: the AC power flow has no solution {when}{who}: {UNITS_HINT}"
+        return VoltageCollapse(message, members, step)
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(-1, index.expand(values.shape))
+
+
+def ac_flow(
+    feeder: Feeder,
+    p_mw: Float[Tensor, "#batch steps n"],
+    q_mvar: Float[Tensor, "#batch steps n"],
+    what: str = "for these injections",
+) -> Flow:
+    """The exact counterpart of `Feeder.linear_voltage`, for net injections of constant power.
+
+    Gradients reach the injections, the lines, the ratios and the shunts. `what` words the error.
+    """
+    network = _Network(feeder)
+    v, current = network.series(p_mw, q_mvar, what)
+    v_kv2 = network.kv2(v)
+    loss_mw = (network.z[:, :1] * current).sum(-1)
+    if feeder.line_shunt_s is not None:
+        parent = torch.tensor(feeder.parent, device=v.device)
+        v_above = v_kv2[..., parent].where(parent >= 0, (feeder.base_kv * feeder.source_pu) ** 2)
+        upstream, downstream = feeder.line_shunt_s.real
+        loss_mw = loss_mw + (upstream * v_above + downstream * v_kv2).sum(-1)
+    return Flow(v_kv2, loss_mw)
+
+
+def nominal_flow(feeder: Feeder) -> NominalFlow:
+    """The flow at the feeder's own loads, with the generation that its file states."""
+    if feeder.r_ohm.numel() != feeder.n or feeder.x_ohm.numel() != feeder.n:
+        raise InputError(f"feeder {feeder.name} holds a batch of lines; use ac_flow for that")
+    p_mw = feeder.pv_mw - feeder.load_mw if feeder.pv_at_nominal else -feeder.load_mw
+    with torch.no_grad():
+        what = f"at the nominal load of {float(feeder.load_mw.sum()):,.6g} MW"
+        flow = ac_flow(feeder, p_mw[None, None], -feeder.load_mvar[None, None], what)
+    v_pu = flow.v_kv2[0, 0].sqrt() / feeder.base_kv
+    voltages = dict(zip(feeder.buses, v_pu.tolist(), strict=True)) | dict(feeder.substations)
+    lowest = min(voltages, key=voltages.__getitem__)
+    return NominalFlow(voltages[lowest], lowest, 1e3 * float(flow.loss_mw), v_pu)
+
+
+class AcPlant:
+    """v[t] solves the AC power flow for the trace's injections plus the controlled q[t]."""
+
+    def __init__(self, feeder: Feeder, trace: Trace) -> None:
+        if trace.p_mw.shape[-1] != feeder.n:
+            raise InputError(f"the trace has {trace.p_mw.shape[-1]} buses and the feeder {feeder.n}")
+        self.steps = trace.steps
+        self._x = feeder.X
+        self._network = _Network(feeder)
+        v, current = self._network.series(trace.p_mw, trace.q_mvar, f"of {trace.source}")
+        self._vpar = self._network.kv2(v)
+        self._v, self._current = v.detach(), current.detach()
+        # Indexing at each step would cost the backward pass a whole day of zeros per step.
+        self._p_at, self._q_at = trace.p_mw.unbind(1), trace.q_mvar.unbind(1)
+
+    def voltage(self, t: int, q_mvar: Float[Tensor, "#batch n"]) -> Float[Tensor, "batch n"]:
+        """Raises `VoltageCollapse`, which names the members, where the set-points leave no solution."""
+        network = self._network
+        start = self._v[:, t, None], self._current[:, t, None]
+        p, q, _ = torch.broadcast_tensors(self._p_at[t], self._q_at[t] + q_mvar, network.z[:, 0])
+        v, _, solved = solve(network.tour, -network.pair(p, q), network.z, network.y, start)
+        if not solved.all():
+            raise network.collapse(solved, t, f"at step {t} under the controller's set-points")
+        return network.kv2(v[:, 0])
+
+    def uncontrolled(self) -> Float[Tensor, "days steps n"]:
+        return self._vpar
+
+    def true_model(self, t: int) -> Float[Tensor, "*batch n n"]:
+        """The X of the linear model, which is what the controllers estimate."""
+        return self._x
