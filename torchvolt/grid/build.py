@@ -104,7 +104,7 @@ def build_feeder(
         else:
             # A closed switch takes all the current, and only the line's charging is left.
             buses.append(Bus(start, shunt_s=line.start_shunt_s + line.end_shunt_s))
-    above = _orient(subject, between, list(sources))
+    above, supply = orient(subject, between, list(sources))
     below = [label for label in between if label not in sources]
     if not below:
         raise InputError(f"{subject} has no bus below its substation")
@@ -113,9 +113,6 @@ def build_feeder(
 
     position = {label: i for i, label in enumerate(below)}
     feeding = [_merge(subject, between[above[label]][label]) for label in below]
-    supply = {label: label for label in sources}
-    for label, upstream in above.items():
-        supply[label] = supply[upstream]
     connected = [[0j] * len(below) for _ in range(3)]
     for bus in buses:
         if (i := position.get(alias[bus.label])) is not None:
@@ -198,10 +195,10 @@ def _fuse(labels: Sequence[Label], fused: Iterable[tuple[Label, Label]]) -> dict
     return alias
 
 
-def _orient(
+def orient(
     subject: str, between: Mapping[Label, Mapping[Label, object]], sources: Sequence[Label]
-) -> dict[Label, Label]:
-    """The bus above each bus, parents first."""
+) -> tuple[dict[Label, Label], dict[Label, Label]]:
+    """The bus above each bus and the substation behind it, given its neighbours. Refuses a non-tree."""
     above: dict[Label, Label] = {}
     reached: set[Label] = set()
     closing: list[tuple[Label, Label]] = []
@@ -228,7 +225,10 @@ def _orient(
     if stranded:
         faults.append(f"no line connects bus {listing(stranded)} to a substation (an island)")
     refuse(f"{subject} is not radial (not a tree)", faults)
-    return above
+    supply = {label: label for label in sources}
+    for label, upstream in above.items():
+        supply[label] = supply[upstream]
+    return above, supply
 
 
 def _describe_loop(above: Mapping[Label, Label], one: Label, other: Label) -> str:
