@@ -1,6 +1,6 @@
 """What happens to the feeder without control: net injections over time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -68,3 +68,21 @@ class Trace:
     def to(self, device: torch.device | str) -> "Trace":
         pv_mw = None if self.pv_mw is None else self.pv_mw.to(device)
         return replace(self, p_mw=self.p_mw.to(device), q_mvar=self.q_mvar.to(device), pv_mw=pv_mw)
+
+
+def stack(traces: Sequence[Trace]) -> Trace:
+    """The days of several traces as one batch. It counts as synthetic if any of them is."""
+    if not traces:
+        raise InputError("there are no traces to stack")
+    first = traces[0]
+    if len({(trace.p_mw.shape[1:], trace.step_s, trace.start_s) for trace in traces}) > 1:
+        raise InputError("traces in one batch must share their buses, length, time step and start time")
+    pv = [trace.pv_mw for trace in traces if trace.pv_mw is not None]
+    return replace(
+        first,
+        p_mw=torch.cat([trace.p_mw for trace in traces]),
+        q_mvar=torch.cat([trace.q_mvar for trace in traces]),
+        pv_mw=torch.cat(pv) if len(pv) == len(traces) else None,
+        source=first.source if len(traces) == 1 else f"{first.source} and {len(traces) - 1} more",
+        synthetic=any(trace.synthetic for trace in traces),
+    )

@@ -1,0 +1,98 @@
+"""How much reactive power a controller that knows the grid and the future would need."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+_TOLERANCE = 1e-9
+_ROWS_AT_ONCE = 8
+
+
+def hardest_step(
+    x: Float[np.ndarray, "n n"],
+    least: Float[np.ndarray, "steps n"],
+    most: Float[np.ndarray, "steps n"],
+    q_min: Float[np.ndarray, " n"],
+    q_max: Float[np.ndarray, " n"],
+) -> tuple[float, int]:
+    """The smallest s such that each step has a q in s·[q_min, q_max] with least ≤ X q ≤ most, and that step.
+
+    s is infinite if no multiple will do. It takes q_min ≤ 0 ≤ q_max.
+
+    Each step is a linear program, but few need solving: the action with the widest margin at one step also
+    serves the many steps like it, and any step that it serves cannot raise s.
+    """
+    if len(crossed := np.flatnonzero((least > most).any(1))):
+        return math.inf, int(crossed[0])
+    excess = np.maximum(least, -most).max(1)
+    pending = np.flatnonzero(excess > 0)
+    if not len(pending):
+        return 0.0, int(excess.argmax())
+    reach = np.maximum(q_max, -q_min)
+    x_unit, v_unit = float((np.abs(x) @ reach).max()), float(excess.max())
+    if x_unit == 0:
+        return math.inf, int(excess.argmax())
+    used = reach > 0
+    programs = _Programs((x * reach)[:, used] / x_unit, np.stack([q_min, q_max], 1)[used] / reach[used, None])
+    # Row k of a step: programs.a[k] @ y ≤ room[k]. Infinite limits are cut to what no action can reach.
+    room = np.minimum(np.hstack([most[pending], -least[pending]]) / v_unit, 1 / _TOLERANCE)
+    shortfall = excess[pending]
+    size, hardest = 0.0, 0
+    while len(pending):
+        k = int(shortfall.argmax())
+        margin, y = programs.widest_margin(room[k], size)
+        if margin < -_TOLERANCE:
+            size, hardest = max(size, programs.smallest_size(room[k])), int(pending[k])
+            if size == math.inf:
+                break
+            _, y = programs.widest_margin(room[k], size)
+        shortfall = np.minimum(shortfall, (programs.a @ y - room).max(1) * v_unit)
+        shortfall[k] = 0
+        unserved = shortfall > _TOLERANCE * v_unit
+        pending, room, shortfall = pending[unserved], room[unserved], shortfall[unserved]
+    return size * v_unit / x_unit, hardest
+
+
+class _Programs:
+    """One step's two programs. Few voltage limits ever bind, so rows join only once they are violated."""
+
+    def __init__(self, x: np.ndarray, box: np.ndarray) -> None:
+        self.a = np.vstack([x, -x])
+        self._box = box
+        self._rows = np.zeros(len(self.a), bool)
+
+    def widest_margin(self, room: np.ndarray, size: float) -> tuple[float, np.ndarray]:
+        """max m such that a y + m ≤ room, with y in size·box."""
+        if size == 0:
+            return float(room.min()), np.zeros(len(self._box))
+        self._rows[room.argmin()] = True
+        return self._maximise(np.ones_like(room), room, size * self._box)
+
+    def smallest_size(self, room: np.ndarray) -> float:
+        """min s such that a y ≤ room with y in s·box; solved for 1/s, which keeps the box constant."""
+        self._rows[room.argmin()] = True
+        inverse, _ = self._maximise(-room, np.zeros_like(room), self._box)
+        return 1 / inverse if inverse > _TOLERANCE else math.inf
+
+    def _maximise(self, column: np.ndarray, limit: np.ndarray, box: np.ndarray) -> tuple[float, np.ndarray]:
+        """max z such that a y + z·column ≤ limit, with y in the box."""
+        from scipy.optimize import linprog
+
+        while True:
+            rows = self._rows
+            result = linprog(
+                np.append(np.zeros(len(box)), -1.0),
+                A_ub=np.column_stack([self.a[rows], column[rows]]),
+                b_ub=limit[rows],
+                bounds=np.vstack([box, [-np.inf, np.inf]]),
+                options={"presolve": False, "primal_feasibility_tolerance": _TOLERANCE},
+            )
+            if not result.success:
+                raise RuntimeError(f"the linear program for the q limit failed: {result.message}")
+            y, z = result.x[:-1], float(result.x[-1])
+            violation = np.where(rows, 0, self.a @ y + z * column - limit)
+            worst = np.argsort(-violation)[:_ROWS_AT_ONCE]
+            if violation[worst[0]] <= _TOLERANCE:
+                return z, y
+            rows[worst[violation[worst] > _TOLERANCE]] = True
