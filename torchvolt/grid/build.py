@@ -84,7 +84,7 @@ def build_feeder(
     labels = list(dict.fromkeys([*substations, *(bus.label for bus in buses), *sorted(ends, key=_natural)]))
     if len({str(label) for label in labels}) < len(labels):
         raise InputError(f"{subject}: a bus is labelled both by a number and by the same number as text")
-    alias = _fuse(labels, fused)
+    alias = connected(labels, fused)
     sources = {label: float(v_pu) for label, v_pu in substations.items() if alias[label] == label}
     for label, v_pu in substations.items():
         if alias[label] != label and v_pu != sources[alias[label]]:
@@ -113,13 +113,13 @@ def build_feeder(
 
     position = {label: i for i, label in enumerate(below)}
     feeding = [_merge(subject, between[above[label]][label]) for label in below]
-    connected = [[0j] * len(below) for _ in range(3)]
+    totals = [[0j] * len(below) for _ in range(3)]
     for bus in buses:
         if (i := position.get(alias[bus.label])) is not None:
-            connected[0][i] += complex(bus.load_mw, bus.load_mvar)
-            connected[1][i] += bus.pv_mw
-            connected[2][i] += bus.shunt_s
-    load, pv, shunt = torch.tensor(connected, dtype=torch.complex128)
+            totals[0][i] += complex(bus.load_mw, bus.load_mvar)
+            totals[1][i] += bus.pv_mw
+            totals[2][i] += bus.shunt_s
+    load, pv, shunt = torch.tensor(totals, dtype=torch.complex128)
     r_ohm, x_ohm, ratio = (
         torch.tensor([getattr(line, part) for line in feeding], dtype=torch.float64)
         for part in ("r_ohm", "x_ohm", "ratio")
@@ -179,10 +179,10 @@ def _value_faults(lines: Sequence[Line], buses: Sequence[Bus]) -> Iterator[str]:
             yield f"bus {bus.label} has a load, generation or shunt that is missing or not finite"
 
 
-def _fuse(labels: Sequence[Label], fused: Iterable[tuple[Label, Label]]) -> dict[Label, Label]:
-    """For each label, the first of those that it is fused with."""
+def connected(labels: Iterable[Label], pairs: Iterable[tuple[Label, Label]]) -> dict[Label, Label]:
+    """Every bus that the pairs join to one of `labels`, with the first of them that it is joined to."""
     joined = defaultdict(list)
-    for one, other in fused:
+    for one, other in pairs:
         joined[one].append(other)
         joined[other].append(one)
     alias: dict[Label, Label] = {}

@@ -21,7 +21,7 @@ from torch.autograd.function import once_differentiable
 
 from torchvolt.errors import InputError
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10
 MAX_SWEEPS = 1000
 
 
@@ -75,14 +75,9 @@ class _Sweep:
         loss = self.z * current
         running = (demand + loss).cumsum(-1)
         flow = running.gather(-1, self.last) - running + demand
-        drop = _add_parts(self.z * (flow + flow + loss))
+        drop = (self.z * loss.add(flow, alpha=2)).sum(1, keepdim=True)
         v = self.one - (drop.gather(-1, self.visits) * self.signs).cumsum(-1).gather(-1, self.entries)
-        return v, _add_parts(flow * flow) / v
-
-
-def _add_parts(pairs: Tensor) -> Tensor:
-    real, imaginary = pairs.unsafe_chunk(2, 1)
-    return real + imaginary
+        return v, (flow * flow).sum(1, keepdim=True) / v
 
 
 def _tolerance(like: Tensor) -> float:
@@ -122,9 +117,10 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        leaves = [None if saved is None else saved.detach().requires_grad_() for saved in ctx.saved_tensors]
+        leaves: list[Any] = [
+            None if saved is None else saved.detach().requires_grad_() for saved in ctx.saved_tensors
+        ]
         v, current, demand, z, y = leaves
-        assert v is not None and current is not None and demand is not None and z is not None  # noqa: PT018
         with torch.enable_grad():
             swept = _Sweep(ctx.tour, demand, z, y)(v, current)
 
@@ -138,7 +134,7 @@ class _Implicit(torch.autograd.Function):
             total = (total[0] + term[0], total[1] + term[1])
             if bool((term[1].abs().amax(-1) <= _tolerance(v) * total[1].abs().amax(-1)).all()):
                 break
-        grads = pull(total, demand, z) + (None,) if y is None else pull(total, demand, z, y)  # noqa: RUF005
+        grads = (*pull(total, demand, z), None) if y is None else pull(total, demand, z, y)
         return None, None, None, *grads
 
 
