@@ -44,7 +44,9 @@ def _totals(folder: Path, feeder: Feeder) -> Trace:
         raise InputError(f"{folder}: the totals must be vectors of one length, but {shapes}")
     for name, sizes in (("load", feeder.load_mw), ("PV", feeder.pv_mw)):
         if not sizes.sum() > 0:
-            raise InputError(f"{folder} holds totals, and feeder {feeder.name} has no {name} to split them by")
+            raise InputError(
+                f"{folder} holds totals, and feeder {feeder.name} has no {name} to split them by"
+            )
     pv, p, q = (feeder.load_mw.new_tensor(series) for series in totals.values())
     load_share = feeder.load_mw / feeder.load_mw.sum()
     pv_mw = torch.outer(pv, feeder.pv_mw / feeder.pv_mw.sum())[None]

@@ -1,11 +1,14 @@
 """What a user may have to say about a time series."""
 
+import datetime
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Any
 
 from torchvolt.errors import choose, refuse
+from torchvolt.io.tables.units import unit_name
 
 CHOICES = {
     "sign": ("load", "injection"),
@@ -28,6 +31,7 @@ class TraceOptions:
     fill: str | None = None  # for empty cells and gaps in time: zero, previous or linear
     missing_buses: str | None = None  # for loaded buses with no column: zero or nominal
     ignore: str | None = None  # columns to leave out, separated by commas; * is a wildcard
+    column: str | None = None  # the one column, or SimBench profile, to use as the whole feeder's series
     day_first: bool | None = None  # whether 01/02/2024 is 1 February
     timezone: str | None = None  # of local time stamps, such as Europe/Berlin
     encoding: str | None = None
@@ -37,6 +41,9 @@ class TraceOptions:
     pv_unit: str | None = None
     pv_scale: float = 1.0
     pv_step_s: float | None = None
+    pv_column: str | None = None
+    pv_sheet: str | None = None
+    pv_buses: str | None = None  # buses that share a PV total equally, separated by commas
     overlap: bool = False  # keep the span that both files cover, if they differ
     date: str | None = None  # the first day to keep, as YYYY-MM-DD
     days: float | None = None  # how many days to keep; 1 if a date is given
@@ -57,6 +64,23 @@ class TraceOptions:
         for name in ("day_first", "overlap"):
             if getattr(self, name) not in (None, True, False):
                 yield f"trace.{name} must be true or false, got {getattr(self, name)!r}"
+        for name in ("unit", "pv_unit"):
+            if (value := getattr(self, name)) is not None and unit_name(value) is None:
+                yield f"trace.{name} must be W, kW, MW, Wh, kWh, MWh or pu, got {value!r}"
+        if self.date is not None:
+            try:
+                datetime.date.fromisoformat(self.date)
+            except ValueError:
+                yield f"trace.date must be written YYYY-MM-DD, got {self.date!r}"
+        if self.pv_path is None:
+            for name in self.given():
+                if name.startswith("pv_") and name != "pv_buses":
+                    yield f"trace.{name} describes the file trace.pv_path, which is not set"
+
+    def for_pv_file(self) -> "TraceOptions":
+        """The options as they apply to `pv_path`."""
+        own = {name: getattr(self, f"pv_{name}") for name in ("unit", "scale", "step_s", "column", "sheet")}
+        return replace(self, **own)
 
     @classmethod
     def of(cls, **given: Any) -> "TraceOptions":
@@ -76,7 +100,8 @@ class TraceOptions:
 
 def _converted(value: Any, kind: Any) -> Any:
     if kind == str | None:
-        return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    if kind in (float, float | None) and type(value) is int:
+        is_list = isinstance(value, Sequence) and not isinstance(value, str)
+        return ",".join(map(str, value)) if is_list else str(value)
+    if kind in (float, float | None) and isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
     return value
