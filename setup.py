@@ -14,7 +14,16 @@ def kernel(name: str, *flags: str) -> Extension:
         f"torchvolt.solvers.kernel.{name}",
         sources=[str(KERNEL / f"{name}.cpp")],
         depends=[str(path) for path in KERNEL.glob("*.hpp")],
-        extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-fopenmp-simd", *flags],
+        extra_compile_args=[
+            "-std=c++17",
+            "-O3",
+            "-g0",
+            "-fno-wrapv",
+            "-fno-math-errno",
+            "-fvisibility=hidden",
+            "-Wno-psabi",
+            *flags,
+        ],
         optional=True,
     )
 

@@ -12,6 +12,7 @@ import torch
 
 from torchvolt.grid.feeder import Feeder
 
+NAME = "SCE 56-bus"
 # The table gives apparent power and relative PV sizes; these two figures are our own nominal values.
 POWER_FACTOR = 0.9
 PV_TOTAL_MW = 5.0
@@ -23,7 +24,7 @@ def sce56(device: torch.device | str = "cpu") -> Feeder:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
     r_ohm, x_ohm, peak_mva, pv_weight = torch.tensor(table[:, 2:].T.copy(), device=device)
     return Feeder(
-        name="SCE 56-bus",
+        name=NAME,
         buses=tuple(int(bus) for bus in table[:, 0]),
         substation=1,
         parent=tuple(int(bus) - 2 for bus in table[:, 1]),

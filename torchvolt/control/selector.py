@@ -1,0 +1,114 @@
+"""SEL: keeps an estimate that agrees with the history."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchvolt.control.briefing import Briefing
+from torchvolt.control.history import History
+from torchvolt.control.state import Stateful
+from torchvolt.errors import InputError
+from torchvolt.seeds import stream
+from torchvolt.solvers.backends import make_backend
+from torchvolt.solvers.problems import Backend, Observations, SelectionProblem, Status
+
+
+class Selector(Stateful):
+    """Holds the history and the estimate. `observe` each sample, then `project` the members that need it.
+
+    `eta` is the bound on a step that SEL holds the readings to: the briefing's, plus what the meters add,
+    or the one learned so far. `violation` is by how much each bus's observations are missed where the
+    consistent set is empty.
+    """
+
+    STATE = ("history", "x_hat", "eta", "violation", "empty", "support", "updates", "empty_sets", "failures")
+
+    def __init__(self, briefing: Briefing, backend: Backend) -> None:
+        self.briefing, self.backend = briefing, backend
+        self.x_hat = briefing.x_initial
+        self.violation = self.x_hat.new_zeros(self.x_hat.shape[:2])
+        self.history = History(self.violation, briefing.selector.memory)
+        eta = briefing.eta + math.sqrt(2) * briefing.noise_bound_kv2
+        self.eta = (0 * eta if briefing.selector.learn_eta else eta).expand(len(self.x_hat)).contiguous()
+        self.support: Tensor | None = None
+        self.updates = torch.zeros_like(self.eta, dtype=torch.int64)
+        self.empty_sets, self.failures = self.updates.clone(), self.updates.clone()
+        self.empty = self.updates.bool()
+
+    def observe(self, v: Float[Tensor, "batch n"], q: Float[Tensor, "batch n"]) -> Bool[Tensor, " batch"]:
+        """Record a sample, and return the members whose estimate it contradicts."""
+        if self.history.append(v, q):
+            self.support = None
+        terms = self.briefing.selection
+        with torch.no_grad():
+            vpar = self.history.v[:, -2:] - self.history.q[:, -2:] @ self.x_hat
+            newest = vpar[:, -1]
+            outside = (newest - newest.clamp(terms.vpar_min, terms.vpar_max)).abs()
+            miss = torch.fmax(outside, (newest - vpar[:, 0]).abs() - self.eta[:, None])
+            return (miss - self.violation > self.briefing.selector.trigger).any(-1)
+
+    def project(
+        self, members: Bool[Tensor, " batch"], start: Float[Tensor, "batch n n"] | None = None
+    ) -> None:
+        """Move some members to the consistent model nearest to `start`, by default their estimate."""
+        sampling = self.briefing.selector.recent is not None
+        problem = SelectionProblem(
+            self.briefing.selection,
+            self.x_hat if start is None else start,
+            self.eta,
+            self._sample() if sampling else self.history,
+            members,
+            self.empty,
+            None if sampling else self.support,
+        )
+        solution = self.backend.solve_selection(problem)
+        failed = solution.status == Status.FAILED
+        moved = members & ~failed
+        self.x_hat = (
+            solution.x_hat if start is None else torch.where(moved[:, None, None], solution.x_hat, self.x_hat)
+        )
+        self.eta, self.support = solution.eta, solution.support
+        self.violation = torch.where(moved[:, None], solution.violation.detach(), self.violation)
+        empty = solution.status == Status.EMPTY
+        self.empty = torch.where(moved, empty, self.empty)
+        self.updates, self.empty_sets = self.updates + moved, self.empty_sets + empty
+        self.failures = self.failures + failed
+
+    def forget(self, members: Bool[Tensor, " batch"], keep: int = 0) -> None:
+        """Drop what some members have seen, but for the newest `keep` samples."""
+        self.history.forget(members, keep)
+        self.violation = self.violation * ~members[:, None]
+        self.empty = self.empty & ~members
+
+    def findings(self) -> dict[str, list[Any]]:
+        found = {
+            "model_updates": self.updates,
+            "empty_sets": self.empty_sets,
+            "failed_updates": self.failures,
+        }
+        if self.briefing.selector.learn_eta:
+            found["eta_final"] = self.eta
+        return {name: values.tolist() for name, values in found.items()}
+
+    def _sample(self) -> Observations:
+        """The paper's shortcut: the newest samples and a random draw from the rest."""
+        settings, length = self.briefing.selector, self.history.length
+        older = max(length - (settings.recent or 0), 0)
+        random = stream("history sample", self.briefing.seed, length)
+        drawn = random.choice(older, min(settings.sampled or 0, older), replace=False)
+        steps = np.concatenate([drawn, np.arange(older, length)]).astype(np.int64)
+        return self.history.sample(torch.as_tensor(steps, device=self.x_hat.device))
+
+
+def nearest_admissible(briefing: Briefing) -> Float[Tensor, "batch n n"]:
+    """The initial models, projected on 𝒳."""
+    selector = Selector(briefing, make_backend(briefing.backend))
+    selector.observe(torch.full_like(selector.violation, torch.nan), selector.violation)
+    selector.project(~selector.empty)
+    if bool(selector.failures.any() | selector.empty.any()):
+        raise InputError("no model could be found that fits all that the prior says")
+    return selector.x_hat

@@ -1,0 +1,22 @@
+"""The multipliers that prove a native solution optimal, from which its gradient is built."""
+
+from dataclasses import dataclass
+
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+# The multipliers of Π's upper voltage limits, then of its lower ones.
+VoltagePrices = Float[Tensor, "batch limits"]
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionCertificate:
+    """For half the cost: the multipliers of the rows in `support`, of X ⪰ 0, and of ½‖X - center‖²△ ≤ ½radius².
+
+    `softened` marks the members whose observations were allowed to be missed.
+    """
+
+    rows: Float[Tensor, "batch rows"]
+    cone: Float[Tensor, "batch n n"]
+    ball: Float[Tensor, " batch"]
+    softened: Bool[Tensor, " batch"]

@@ -1,0 +1,1 @@
+"""The compiled CPU kernel of the native back end."""

@@ -1,0 +1,292 @@
+// Π by a primal active-set method.
+//
+// With ζ the largest of the rows ±(v + Xu - limit), the slack is ξ = ζ + η + ρ‖u‖, and every constraint is
+// linear in (u, ζ). The norm acts through two scalars: its value t, and the damping κ = ρ·Σλ/‖u‖ that it adds
+// to the Hessian. For fixed (κ, t) the problem is a QP. Newton's method on the two closes the loop, as in a
+// trust-region subproblem, and stays fast next to the kink at u = 0.
+//
+// The start u = 0 is feasible and has the last step's q limits active, so no other warm start is needed.
+#pragma once
+
+#include "dense.hpp"
+
+struct OracleArguments {
+  int64_t batch, n;
+  Batched v_nom, v_min, v_max, q_min, q_max, p_v, p_u, rho, beta, x_hat, v, q, eta;
+  double *u, *slack, *multiplier;
+  int64_t* status;
+};
+
+// 2(X Pv X + Pu) and 2 X Pv, rebuilt only when their inputs change.
+struct Curvature {
+  Vector x, p_v, p_u, hessian, pull;
+  std::vector<char> read;
+
+  void refresh(const double* new_x, const double* new_p_v, const double* new_p_u, const std::vector<char>& now_read) {
+    const int n = int(now_read.size());
+    const size_t size = size_t(n) * n;
+    auto same = [&](const Vector& kept, const double* now) { return !std::memcmp(kept.data(), now, 8 * size); };
+    if (read == now_read && same(x, new_x) && same(p_v, new_p_v) && same(p_u, new_p_u)) return;
+    read = now_read;
+    x.assign(new_x, new_x + size), p_v.assign(new_p_v, new_p_v + size), p_u.assign(new_p_u, new_p_u + size);
+    pull.assign(size, 0), hessian.resize(size);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j)
+        if (read[i] && read[j] && p_v[i * n + j] != 0) axpy(2 * p_v[i * n + j], &x[j * n], &pull[i * n], n);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < i; ++j) std::swap(pull[i * n + j], pull[j * n + i]);
+    for (int i = 0; i < n; ++i) {
+      multiply(pull.data(), i + 1, n, &x[i * n], n, &hessian[i * n]);
+      for (int j = 0; j <= i; ++j) hessian[j * n + i] = hessian[i * n + j] += 2 * p_u[i * n + j];
+    }
+  }
+};
+
+class OracleSolver {
+ public:
+  void solve(const OracleArguments& a, int64_t member, Curvature& curvature) {
+    load(a, member, curvature);
+    const bool converged = iterate();
+    double* multiplier = a.multiplier + member * 2 * n;
+    std::fill_n(multiplier, 2 * n, 0.0);
+    for (size_t k = 0; k < rows.size(); ++k) multiplier[rows[k]] = std::max(lambda[k], 0.0);
+    a.slack[member] = 0;
+    a.status[member] = converged && optimal(a.slack[member]) ? kSolved : kFailed;
+    std::copy_n(u.data(), n, a.u + member * n);
+  }
+
+ private:
+  // Relative to the problem's own scales. KINK is also in native/oracle_gradient.py.
+  static constexpr double kKink = 1e-10, kTarget = 1e-11, kAccepted = 1e-8;
+
+  int n;
+  const double *x, *hessian;
+  double eta, rho, compliance, smoothing, force_scale, band, span;
+  double kappa, t, zeta, zeta_goal;
+  Vector low, high, gradient, offset, u, xu, goal, x_goal, pinned, work, force, y, lambda, du, dlambda, ones;
+  std::vector<char> read;
+  std::vector<int> side, free, rows;  // side: -1 or 1 at a q limit. Rows: upper limits first, then lower.
+  Cholesky factor, schur;
+
+  double sign(int row) const { return row < n ? 1 : -1; }
+  double level(int row, const Vector& x_u) const { return offset[row] + (row < n ? x_u[row] : -x_u[row - n]); }
+  double norm() const { return std::sqrt(dot(u.data(), u.data(), n) + smoothing * smoothing); }
+  double price() const { return dot(lambda.data(), ones.data(), int(rows.size())); }
+
+  void load(const OracleArguments& a, int64_t m, Curvature& curvature) {
+    n = int(a.n), x = a.x_hat[m], eta = *a.eta[m], rho = *a.rho[m], compliance = 0.5 / *a.beta[m];
+    for (Vector* v : {&low, &high, &gradient, &u, &xu, &goal, &x_goal, &pinned, &work, &force, &du}) v->assign(n, 0);
+    offset.resize(2 * n), ones.assign(2 * n, 1), read.resize(n), side.resize(n);
+    band = span = 0;
+    for (int i = 0; i < n; ++i) {
+      const double v = a.v[m][i];
+      read[i] = !std::isnan(v);
+      work[i] = read[i] ? v - a.v_nom[m][i] : 0;
+      offset[i] = read[i] ? v - a.v_max[m][i] : -kInf;
+      offset[n + i] = read[i] ? a.v_min[m][i] - v : -kInf;
+      low[i] = a.q_min[m][i] - a.q[m][i], high[i] = a.q_max[m][i] - a.q[m][i];
+      band = std::max(band, a.v_max[m][i] - a.v_min[m][i]), span = std::max(span, high[i] - low[i]);
+    }
+    curvature.refresh(x, a.p_v[m], a.p_u[m], read);
+    hessian = curvature.hessian.data();
+    multiply(curvature.pull.data(), n, n, work.data(), n, gradient.data());
+    smoothing = kKink * span, force_scale = 0;
+    for (int i = 0; i < n; ++i) force_scale = std::max({force_scale, hessian[i * n + i] * span, std::abs(gradient[i])});
+
+    free.clear(), rows.clear(), lambda.clear();
+    for (int i = 0; i < n; ++i) {
+      side[i] = low[i] > -1e-14 * span ? -1 : high[i] < 1e-14 * span ? 1 : 0;
+      if (side[i]) u[i] = side[i] < 0 ? low[i] : high[i];
+    }
+    multiply(x, n, n, u.data(), n, xu.data());
+    t = norm(), kappa = 0, zeta = -eta - rho * t;
+    admit_worst_row();
+    if (!rows.empty()) lambda[0] = (zeta + eta + rho * t) / compliance;
+    first_guess();
+  }
+
+  // Frees the limits that the steepest descent leaves, and takes κ and t from a line search along it.
+  void first_guess() {
+    compute_force(0);
+    for (int i = 0; i < n; ++i) {
+      if (side[i] * force[i] > 0 && low[i] < high[i] && u[i] == 0) side[i] = 0;
+      if (!side[i]) free.push_back(i);
+      du[i] = side[i] ? 0 : force[i];
+    }
+    if (rows.empty() || t > 2 * smoothing) return;
+    const double pull = std::sqrt(dot(du.data(), du.data(), n)), hold = rho * lambda[0];
+    if (pull > hold) {
+      multiply(hessian, n, n, du.data(), n, work.data());
+      const double slope = dot(x + rows[0] % n * n, du.data(), n);
+      const double stiffness = (dot(du.data(), work.data(), n) + slope * slope / compliance) / (pull * pull);
+      t = std::max(t, (pull - hold) / stiffness);
+    }
+    kappa = hold / t;
+  }
+
+  // Lifts ζ to the highest row. Only with no active row can it lie below one.
+  bool admit_worst_row() {
+    int worst = -1;
+    for (int row = 0; row < 2 * n; ++row)
+      if (level(row, xu) > zeta) zeta = level(row, xu), worst = row;
+    if (worst >= 0) rows.assign(1, worst), lambda.assign(1, 0);
+    return worst >= 0;
+  }
+
+  // The Lagrangian's gradient, without the q limits.
+  void compute_force(double damping) {
+    multiply(hessian, n, n, u.data(), n, force.data());
+    for (int i = 0; i < n; ++i) force[i] += gradient[i] + damping * u[i];
+    for (size_t k = 0; k < rows.size(); ++k) axpy(sign(rows[k]) * lambda[k], x + rows[k] % n * n, force.data(), n);
+  }
+
+  // The ridge keeps a singular Pu solvable, and is far below the accepted residual.
+  void append_free(int position) {
+    const int i = free[position];
+    for (int k = 0; k < position; ++k) work[k] = hessian[i * n + free[k]];
+    const double ridge = 1e-13 * force_scale / span + 1e-300;
+    factor.append(work.data(), hessian[i * n + i] + kappa + ridge, ridge);
+  }
+
+  void refactor() {
+    factor.clear();
+    for (size_t k = 0; k < free.size(); ++k) append_free(int(k));
+  }
+
+  // Solves (H + κ) p + Aᵀλ = f on the free buses and A p - Σλ/2β = g on the active rows, in place.
+  void solve_kkt(double* f, double* g) {
+    const int size = int(free.size()), count = int(rows.size());
+    factor.forward(f);
+    for (int k = 0; k < count; ++k) g[k] = dot(&y[k * n], f, size) - g[k];
+    schur.solve(g);
+    for (int k = 0; k < count; ++k) axpy(-g[k], &y[k * n], f, size);
+    factor.backward(f);
+  }
+
+  // The minimiser with the working set held as equalities.
+  void find_goal() {
+    const int size = int(free.size()), count = int(rows.size());
+    y.resize(count * n), lambda.resize(count), dlambda.resize(count), schur.clear();
+    for (int i = 0; i < n; ++i) pinned[i] = side[i] ? u[i] : 0;
+    for (int k = 0; k < count; ++k) {
+      const double* row = x + rows[k] % n * n;
+      for (int j = 0; j < size; ++j) y[k * n + j] = sign(rows[k]) * row[free[j]];
+      factor.forward(&y[k * n]);
+      for (int j = 0; j <= k; ++j) dlambda[j] = dot(&y[j * n], &y[k * n], size) + compliance;
+      schur.append(dlambda.data(), dlambda[k], 1e-15 * dlambda[k]);
+      lambda[k] = -offset[rows[k]] - sign(rows[k]) * dot(row, pinned.data(), n) - eta - rho * t;
+    }
+    const bool moved = dot(pinned.data(), pinned.data(), n) > 0;
+    for (int j = 0; j < size; ++j) du[j] = -gradient[free[j]] - (moved ? dot(hessian + free[j] * n, pinned.data(), n) : 0);
+    solve_kkt(du.data(), lambda.data());
+    goal = pinned;
+    for (int j = 0; j < size; ++j) goal[free[j]] = du[j];
+    multiply(x, n, n, goal.data(), n, x_goal.data());
+    zeta_goal = count ? -kInf : -eta - rho * t;
+    for (int row : rows) zeta_goal = std::max(zeta_goal, level(row, x_goal));
+  }
+
+  // Moves towards the goal. True if it is reached; else the constraint in the way joins the working set.
+  bool advance() {
+    double length = 1;
+    int bus = -1, blocking_row = -1;
+    for (int j = 0; j < int(free.size()); ++j) {
+      const int i = free[j];
+      if (goal[i] >= low[i] && goal[i] <= high[i]) continue;
+      const double room = ((goal[i] < low[i] ? low[i] : high[i]) - u[i]) / (goal[i] - u[i]);
+      if (room <= length) length = std::max(room, 0.0), bus = j;
+    }
+    for (int row = 0; row < 2 * n; ++row) {
+      const double over = level(row, x_goal) - zeta_goal;
+      if (!(over > 1e-13 * band)) continue;
+      const double room = std::max(zeta - level(row, xu), 0.0);
+      if (room < length * (room + over)) length = room / (room + over), blocking_row = row;
+    }
+    if (bus < 0 && blocking_row < 0) return u = goal, xu = x_goal, zeta = zeta_goal, true;
+    for (int i = 0; i < n; ++i) u[i] += length * (goal[i] - u[i]), xu[i] += length * (x_goal[i] - xu[i]);
+    zeta += length * (zeta_goal - zeta);
+    if (blocking_row >= 0) return rows.push_back(blocking_row), false;
+    const int i = free[bus];
+    side[i] = goal[i] < low[i] ? -1 : 1;
+    u[i] = side[i] < 0 ? low[i] : high[i];
+    free.erase(free.begin() + bus), factor.remove(bus);
+    return false;
+  }
+
+  // Drops a row, or else the q limits, whose multiplier has the wrong sign. One at a time cannot cycle.
+  bool release(bool singly) {
+    const auto least = std::min_element(lambda.begin(), lambda.end());
+    if (least != lambda.end() && *least < -1e-13 * (1e-3 * band / compliance + std::abs(price())))
+      return rows.erase(rows.begin() + (least - lambda.begin())), true;
+    compute_force(kappa);
+    double worst = 0;
+    for (int i = 0; i < n; ++i)
+      if (low[i] < high[i]) worst = std::max(worst, side[i] * force[i]);
+    if (worst <= kTarget * force_scale) return false;
+    for (int i = 0; i < n; ++i)
+      if (low[i] < high[i] && side[i] * force[i] >= (singly ? 1 : 0.3) * worst)
+        side[i] = 0, free.push_back(i), append_free(int(free.size()) - 1);
+    return true;
+  }
+
+  // How ‖u‖ and Σλ answer to a change in the right-hand side.
+  void response(double of_kappa, double of_t, double length, double& d_norm, double& d_price) {
+    for (size_t j = 0; j < free.size(); ++j) du[j] = -of_kappa * u[free[j]];
+    std::fill(dlambda.begin(), dlambda.end(), -of_t * rho);
+    solve_kkt(du.data(), dlambda.data());
+    d_norm = 0, d_price = dot(dlambda.data(), ones.data(), int(rows.size()));
+    for (size_t j = 0; j < free.size(); ++j) d_norm += du[j] * u[free[j]] / length;
+  }
+
+  bool iterate() {
+    refactor();
+    double below = 0, above = kInf;  // κ's bracket
+    for (int iteration = 0; iteration < 400 + 40 * n; ++iteration) {
+      find_goal();
+      if (!advance() || release(iteration > 8 * n)) continue;
+      const double length = norm(), hold = rho * std::max(price(), 0.0);
+      const double t_error = rho * std::abs(length - t), excess = hold - kappa * length;
+      if (!std::isfinite(excess)) return false;
+      if (std::abs(excess) <= kTarget * force_scale && t_error <= 1e-13 * band) return true;
+
+      double norm_k, price_k, norm_t, price_t;
+      response(1, 0, length, norm_k, price_k), response(0, 1, length, norm_t, price_t);
+      // First t = ‖u‖ is solved to first order; what remains is one equation, κ = ρ·Σλ/‖u‖.
+      const double gain = 1 / std::max(1 - norm_t, 0.1), shift = (length - t) * gain, t_k = norm_k * gain;
+      const double next_t = std::max(t + shift, smoothing);
+      const double next_hold = std::max(hold + rho * price_t * shift, 0.0);
+      const double miss = next_hold / next_t - kappa;
+      const double slope = (rho * (price_k + price_t * t_k) - next_hold * t_k / next_t) / next_t - 1;
+      // A sign can be trusted only once t has settled.
+      if (std::abs(next_hold / next_t - hold / length) < 0.01 * std::abs(miss)) (miss > 0 ? below : above) = kappa;
+      double next = next_hold == 0 ? 0 : slope < 0 ? kappa - miss / slope : kInf;
+      next = std::min(next, std::max(next_hold / smoothing, kappa));
+      if (above <= below * (1 + 1e-9)) below = 0, above = kInf;
+      if (!(next >= below && next <= above) || (next != kappa && (next == above || (next == below && below > 0))))
+        next = above == kInf ? kappa + std::abs(miss) : below > 0 ? std::sqrt(below * above) : std::min(above / 4, kappa + miss);
+      // 1/‖u‖ is close to linear in κ.
+      t = std::max(next_t / std::max(1 - t_k * (next - kappa) / next_t, 0.1), smoothing);
+      if (next != kappa) kappa = next, refactor();
+      if (rows.empty()) zeta = -eta - rho * t, admit_worst_row();
+    }
+    return false;
+  }
+
+  // The KKT conditions of the problem as stated, from u and λ alone.
+  bool optimal(double& slack) {
+    for (double& value : lambda) value = std::max(value, 0.0);
+    for (int i = 0; i < n; ++i) u[i] = std::clamp(u[i], low[i], high[i]);
+    multiply(x, n, n, u.data(), n, xu.data());
+    const double length = norm(), buffer = eta + rho * length;
+    slack = 0;
+    for (int row = 0; row < 2 * n; ++row) slack = std::max(slack, level(row, xu) + buffer);
+    bool good = std::abs(slack - compliance * price()) <= kAccepted * band;
+    for (size_t k = 0; k < rows.size(); ++k) good &= lambda[k] == 0 || slack - level(rows[k], xu) - buffer <= kAccepted * band;
+    compute_force(rho * price() / length);
+    for (int i = 0; i < n; ++i) {
+      const double up = u[i] < high[i] ? -force[i] : 0, down = u[i] > low[i] ? force[i] : 0;
+      good &= std::isfinite(force[i]) && std::max(up, down) <= kAccepted * force_scale;
+    }
+    return good;
+  }
+};

@@ -1,0 +1,2 @@
+// The kernel for any processor.
+#include "kernel.hpp"

@@ -1,0 +1,220 @@
+// SEL: the nearest consistent model.
+//
+// Three nested loops. The linear rows are met exactly, on a working set that grows by each bus's worst row.
+// The semidefinite cone has the multiplier N/2, found by accelerated dual ascent on M ← M₊ - X(M₊), N = M₊.
+// The ball, which is rarely active, has a scalar multiplier found by root finding.
+#pragma once
+
+#include "anderson.hpp"
+#include "eigen.hpp"
+#include "polyhedron.hpp"
+#include "screen.hpp"
+#ifndef TV_TARGET
+#define TV_TARGET 1e-6
+#endif
+#ifndef TV_SCAN
+#define TV_SCAN 0.05
+#endif
+
+struct SelectionArguments {
+  int64_t batch, n, steps, rule_count, hint_width, same_edition;
+  double eta_compliance, eta_max, slack_compliance, unit_kv2, unit_ohm, tolerance_kv2;
+  Batched center, radius, bounds, vpar_min, vpar_max, v, q, x_start, eta;
+  const int64_t *rules, *hint;
+  const uint8_t *counted, *wanted, *was_empty;
+  double *x_hat, *eta_hat, *violation;
+  int64_t* status;
+};
+
+// What the gradient and the next update need of a solution.
+struct Certificate {
+  std::vector<int64_t> support;
+  Vector multiplier, cone;
+  double ball = 0;
+  bool softened = false;
+};
+
+#ifdef TV_STATS
+extern "C" __attribute__((visibility("default"))) int64_t tv_stats[16];
+int64_t tv_stats[16];
+#define STAT(k, v) tv_stats[k] += v
+#else
+#define STAT(k, v)
+#endif
+
+class SelectionSolver {
+ public:
+  void solve(const SelectionArguments& arguments, int64_t m, Screen& its_screen, bool same_edition, Certificate& proof) {
+    a = &arguments, member = m, screen = &its_screen, n = int(a->n);
+    samples = {n, int(a->steps), a->v[m], a->q[m], a->vpar_min[m], a->vpar_max[m], a->counted, *a->eta[m]};
+    screen->open(samples, same_edition);
+    softened = a->was_empty && a->was_empty[m];
+    bool solved = !softened && within_ball();
+    STAT(0, 1);
+    if (!solved) softened = true, solved = within_ball();
+    a->status[m] = kFailed;
+    if (!solved) return;
+    STAT(1, softened); STAT(2, set.active.size()); STAT(3, set.rows.size());
+    const double missed = *std::max_element(set.slack.begin(), set.slack.end());
+    a->status[m] = missed > a->tolerance_kv2 ? kEmpty : kSolved;
+    std::copy(set.x.begin(), set.x.end(), a->x_hat + m * n * n);
+    std::copy(set.slack.begin(), set.slack.end(), a->violation + m * n);
+    a->eta_hat[m] = set.eta;
+    for (size_t k = 0; k < set.active.size(); ++k) {
+      const Row& row = set.rows[set.active[k]];
+      proof.support.push_back(row.code), proof.multiplier.push_back((1 + ball) * set.multiplier[k] / row.length);
+    }
+    proof.cone = cone, proof.ball = ball, proof.softened = softened;
+    for (double& entry : proof.cone) entry *= (1 + ball) / 2;
+  }
+
+ private:
+  // In the problem's units; as in native/selection.py. A solve that stalls is kept only within kAccepted.
+  static constexpr double kRowTolerance = 1e-8, kTarget = TV_TARGET, kAccepted = 1e-3;
+  static constexpr int kIterations = 400;
+  static constexpr int64_t kPadding = -1, kEtaCap = -2, kFirstRule = -3;
+
+  const SelectionArguments* a;
+  int64_t member;
+  int n;
+  bool softened;
+  double ball;
+  Samples samples;
+  Screen* screen;
+  Polyhedron set;
+  PositivePart positive;
+  Anderson anderson;
+  Vector start, target, cone, matrix, normal, point, image, residual, fallback, worst_by;
+  std::vector<int64_t> worst;
+
+  double distance(const double* x, const double* y) const {
+    double squared = 0;
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j <= i; ++j) squared += (x[i * n + j] - y[i * n + j]) * (x[i * n + j] - y[i * n + j]);
+    return std::sqrt(squared);
+  }
+
+  // Ignores a code that names no row of this problem, so that any hint is safe.
+  bool add_row(int64_t code) {
+    normal.assign(n, 0);
+    Row row = {code, 0, 0, 0, 0, kRowTolerance * a->unit_kv2, 0};
+    if (code == kPadding || kFirstRule - code >= a->rule_count || code / (4 * n) >= a->steps) return false;
+    if (code == kEtaCap) {
+      if (a->eta_compliance == 0) return false;
+      row.of_eta = -1, row.bound = a->eta_max;
+    } else if (code <= kFirstRule) {
+      const int64_t* rule = a->rules + 3 * (kFirstRule - code);
+      row.bus = int(rule[0]), row.bound = a->bounds[member][kFirstRule - code], row.tolerance = kRowTolerance * a->unit_ohm;
+      if (rule[1] >= 0) normal[rule[1]] += 1;
+      if (rule[2] >= 0) normal[rule[2]] -= 1;
+    } else {
+      const int64_t t = code / (4 * n), i = code % n;
+      const bool step = code / (2 * n) % 2, below = code / n % 2;
+      if ((step && t == 0) || (a->counted && !a->counted[t])) return false;
+      const double sign = below ? -1 : 1, *q = samples.q + t * n, *v = samples.v + t * n + i;
+      for (int j = 0; j < n; ++j) normal[j] = sign * (step ? q[j] - q[j - n] : q[j]);
+      row.bus = int(i), row.of_eta = step, row.of_slack = 1;
+      row.bound = sign * (*v - (step ? v[-n] : below ? samples.vpar_max[i] : samples.vpar_min[i]));
+    }
+    return std::isfinite(row.bound) && set.add(row, normal.data());
+  }
+
+  bool add_violated_rows() {
+    STAT(4, 1);
+    bool added = false;
+    screen->scan(samples, set.x.data(), set.eta, set.slack.data(), kRowTolerance * a->unit_kv2);
+    for (int64_t code : screen->worst) added |= add_row(code);
+    for (int64_t k = 0; k < a->rule_count; ++k) {
+      const int64_t* rule = a->rules + 3 * k;
+      const double* x = &set.x[rule[0] * n];
+      const double value = (rule[1] >= 0 ? x[rule[1]] : 0) - (rule[2] >= 0 ? x[rule[2]] : 0);
+      if (value - a->bounds[member][k] > kRowTolerance * a->unit_ohm) added |= add_row(kFirstRule - k);
+    }
+    return added;
+  }
+
+  // The projection on everything but the ball, from the start that the ball's multiplier pulls inwards.
+  bool within_cone(double ball_multiplier) {
+    ball = ball_multiplier;
+    const double *center = a->center[member], *x_start = a->x_start[member];
+    const size_t size = size_t(n) * n, packed = size_t(n) * (n + 1) / 2;
+    start.resize(size), target.resize(size), matrix.resize(size), image.resize(packed), residual.resize(packed);
+    for (size_t k = 0; k < size; ++k) start[k] = x_start[k] + ball / (1 + ball) * (center[k] - x_start[k]);
+    const double eta_compliance = a->eta_compliance * (1 + ball);
+    set.set_compliance(eta_compliance, softened ? a->slack_compliance * (1 + ball) : 0);
+    // No model in the ball is farther away than this, so a dual value beyond it proves the set empty.
+    const double eta_room = eta_compliance > 0 ? (a->eta_max - samples.eta) / std::sqrt(eta_compliance) : 0;
+    const double reach = softened ? kInf : 1.001 * std::hypot(distance(start.data(), center) + *a->radius[member], eta_room);
+
+    anderson.restart(int(packed));
+    double best = kInf, scan_below = kInf;
+    for (int iteration = 0;; ++iteration) {
+      STAT(5, 1);
+      for (size_t k = 0; k < size; ++k) target[k] = start[k] + cone[k];
+      for (int i = 0; i < n; ++i) target[i * n + i] -= cone[i * n + i] / 2;
+      const double shifted_reach = reach + distance(target.data(), start.data());
+      if (!set.project(target.data(), samples.eta, shifted_reach)) return false;
+      double error = measure();
+      const bool last = iteration >= kIterations;
+      if (error <= scan_below || last) {
+        bool grew = false;
+        while (add_violated_rows()) {
+          if (!set.project(target.data(), samples.eta, shifted_reach)) return false;
+          grew = true, error = measure();
+          if (iteration > 0 && error > kTarget * a->unit_ohm && !last) break;
+        }
+        if (grew) best = kInf, anderson.restart(int(packed));
+        if (error <= kTarget * a->unit_ohm || last) { STAT(6, last); return error <= kAccepted * a->unit_ohm && set.optimal(); }
+        scan_below = grew || iteration == 0 ? std::max(TV_SCAN * std::min(error, a->unit_ohm), kTarget * a->unit_ohm) : kTarget * a->unit_ohm;
+      }
+      if (std::pow(distance(set.x.data(), start.data()), 2) - dot(cone.data(), set.x.data(), int(size)) > reach * reach) return false;
+
+      if (error > 2 * best) {
+        STAT(7, 1);
+        point = fallback, best = kInf, anderson.restart(int(packed));
+      } else {
+        if (error < best || best == kInf) best = error, fallback = image;
+        if (!point.empty()) anderson.extrapolate(image, residual);
+        point = image;
+      }
+      for (int i = 0, k = 0; i < n; k += ++i) std::copy_n(&point[k], i + 1, &matrix[i * n]);
+      const int rank = positive.compute(matrix.data(), n, cone.data());
+      STAT(8, rank);
+    }
+  }
+
+  // The image N - X, and its distance from M: how far X is from a semidefinite matrix complementary to N.
+  double measure() {
+    for (int i = 0, k = 0; i < n; ++i)
+      for (int j = 0; j <= i; ++j) image[k++] = cone[i * n + j] - set.x[i * n + j];
+    if (point.empty()) return kInf;
+    for (size_t k = 0; k < image.size(); ++k) residual[k] = image[k] - point[k];
+    return std::sqrt(dot(residual.data(), residual.data(), int(residual.size())));
+  }
+
+  bool within_ball() {
+    set.clear(n), set.set_compliance(a->eta_compliance, softened ? a->slack_compliance : 0);
+    cone.assign(size_t(n) * n, 0), point.clear();
+    add_row(kEtaCap);
+    for (int64_t k = 0; k < a->hint_width; ++k) add_row(a->hint[member * a->hint_width + k]);
+    const double radius = *a->radius[member], tolerance = 10 * kTarget * a->unit_ohm;
+    auto from_center = [&] { return distance(set.x.data(), a->center[member]); };
+    if (!within_cone(0)) return false;
+    if (from_center() <= radius + tolerance) return true;
+
+    // Secant steps inside a bracket, on radius/distance - 1, which is close to linear in the multiplier.
+    double low = 0, high = kInf, last = 0, last_miss = radius / from_center() - 1, next = from_center() / radius - 1;
+    for (int iteration = 0; iteration < 60 && next < 1e12; ++iteration) {
+      STAT(9, 1);
+      if (!within_cone(next)) return false;
+      if (std::abs(from_center() - radius) <= tolerance) return true;
+      const double miss = radius / from_center() - 1;
+      (miss < 0 ? low : high) = ball;
+      next = ball - miss * (ball - last) / (miss - last_miss), last = ball, last_miss = miss;
+      if (!(next > low && next < high)) next = high == kInf ? 10 * low : (low + high) / 2;
+      next = std::min(next, 100 * (1 + ball));
+      if (high - low <= 1e-10 * low) break;
+    }
+    return std::abs(from_center() - radius) <= kAccepted * a->unit_ohm;
+  }
+};

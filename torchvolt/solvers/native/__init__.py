@@ -1,0 +1,1 @@
+"""The native back end: batched torch, with a compiled kernel for the CPU."""
