@@ -1,0 +1,99 @@
+"""How much memory a run needs, and the refusal of one that does not fit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchvolt.control.registry import CONTROLLERS
+from torchvolt.errors import InputError, choose
+from torchvolt.studies.experiment import Experiment
+from torchvolt.studies.loop import BLOCK
+from torchvolt.studies.recording import Record
+
+GB = 1e9
+# How many n-by-n matrices each member holds, and how many a solver does, its working set included.
+MEMBER_MATRICES, SOLVER_MATRICES = 20, 150
+# Copies of a series that are alive at once: of the loop's block of steps, and of a day in each plant.
+BLOCK_COPIES, TRACE_COPIES = 16, {"linear": 6, "ac": 10}
+UPDATES_PER_BUS = 40
+# The limit and the use of a container's memory, under cgroups 2 and 1.
+CGROUP_FILES = (
+    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),
+)
+REMEDIES = {
+    "history": "lower batch or steps, or set selector.memory",
+    "matrices": "lower batch, or use a smaller feeder",
+    "traces": "use a shorter or coarser trace",
+    "records": "lower record.runs, or leave record.models off",
+}
+
+
+def memory_needed(
+    buses: int,
+    trace_steps: int,
+    experiment: Experiment,
+    controllers: Sequence[str],
+    batch: int,
+    record: Record | None = None,
+    *,
+    days: int = 1,
+) -> dict[str, int]:
+    """An upper estimate in bytes, by part, for controllers that run one after another without gradients.
+
+    `trace_steps` is the length of the whole trace, and `days` the number of different days or grids in the
+    batch. The interpreter and its libraries come on top.
+    """
+    record, n = record or Record(), buses
+    steps = max(2, min(experiment.steps or trace_steps, trace_steps - experiment.start))
+    learns = any(choose("controller", name, CONTROLLERS).uses_guess for name in controllers)
+    # The history doubles as it grows. It holds v and q, and for a moment half of one more.
+    capacity = max(1024, 2 ** math.ceil(math.log2(steps)))
+    capacity = min(capacity, experiment.control.selector.memory or capacity)
+    runs, plants = min(record.runs, batch), 1 if experiment.switching.step is None else 2
+    updates = min(steps, UPDATES_PER_BUS * n) if learns else 1
+    curves = 2 * steps * n + min(steps, batch * updates) * batch
+    recorded = runs * (2 * steps * n + record.models * updates * n * n) + record.curves * curves
+    numbers = {
+        "history": batch * n * (learns * 2.7 * capacity + BLOCK_COPIES * min(steps, BLOCK)),
+        "matrices": (batch * MEMBER_MATRICES + SOLVER_MATRICES) * n * n,
+        "traces": days * plants * TRACE_COPIES.get(experiment.plant, 10) * (trace_steps + steps / 2) * n,
+        # Every controller's record is kept, and one is copied as its blocks are joined.
+        "records": (len(controllers) + 1) * recorded,
+    }
+    return {part: int(8 * count) for part, count in numbers.items()}
+
+
+def available_memory(device: torch.device | str = "cpu") -> int:
+    """The bytes that are free now on a device, within a container's limit where there is one."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.mem_get_info(torch.device(device))[0]
+    free = psutil.virtual_memory().available
+    for limit, statistics, key in CGROUP_FILES:
+        try:
+            used = dict(line.split() for line in Path(statistics).read_text().splitlines())[key]
+            free = min(free, int(Path(limit).read_text()) - int(used))
+        except (OSError, KeyError, ValueError):
+            continue  # No such container, or one whose limit is "max".
+    return max(free, 0)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / GB:,.0f} GB" if size >= 100 * GB else f"{size / GB:.3g} GB"
+
+
+def require_memory(
+    needed: Mapping[str, int], device: torch.device | str = "cpu", what: str = "this run"
+) -> None:
+    """Refuse what does not fit, naming the memory that it would need and what to change."""
+    total, free = sum(needed.values()), available_memory(device)
+    if total > free:
+        parts = ", ".join(f"{part} {gigabytes(size)}" for part, size in needed.items())
+        remedy = REMEDIES.get(max(needed, key=needed.__getitem__), "make it smaller")
+        raise InputError(
+            f"{what} would need about {gigabytes(total)} of memory ({parts}), "
+            f"but {gigabytes(free)} is free on {device}: {remedy}"
+        )
