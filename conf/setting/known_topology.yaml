@@ -1,0 +1,5 @@
+# @package _global_
+# Journal version: the connections of SCE buses 2 to 15 are known, but not their reactances.
+prior:
+  dominant_diagonal: true
+  known_topology: [2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]

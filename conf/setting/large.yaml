@@ -1,0 +1,6 @@
+# @package _global_
+# Experiment 2: large uncertainty and a large initial error, also with partial observation.
+prior:
+  alpha: 1.0
+  sigma: 1.0
+controllers: [uncontrolled, known, fixed, chase, chase_partial, li_feasible, li_optimal]

@@ -1,0 +1,87 @@
+"""The table of commands and their help. It imports nothing heavy, so that --help answers at once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds conf/ inside the package; a checkout holds it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+@dataclass(frozen=True)
+class Command:
+    """Command NAME is `execute(job)` in torchvolt.app.NAME, configured by conf/NAME.yaml."""
+
+    purpose: str
+    overrides: tuple[tuple[str, str], ...] = ()
+
+
+_CONTROLLERS = ("controllers=[known,chase]", "the controllers; a wrong name lists them all")
+_BATCH = ("batch=4 seed=0", "how many initial guesses, and their seed")
+COMMANDS = {
+    "run": Command(
+        "Compare controllers on a feeder over a trace.",
+        (
+            _CONTROLLERS,
+            _BATCH,
+            ("record.runs=4", "keep the trajectories of this many guesses"),
+            ("record.models=true", "keep every model estimate too"),
+        ),
+    ),
+    "check": Command("Test the method's three assumptions and the AC power flow, before any run."),
+    "montecarlo": Command(
+        "Give the distribution of the results over many guesses. The same folder resumes.",
+        (_CONTROLLERS, _BATCH, ("ray.address=ADDRESS", "run on a Ray cluster")),
+    ),
+    "sensitivity": Command(
+        "Differentiate a run's loss by its inputs.",
+        (("wrt=[oracle.beta,limits.q_max]", "what to differentiate by"), _BATCH),
+    ),
+}
+REPORT = "Write a saved folder's report.html again, without running anything."
+_COMMON = (
+    ("feeder.path=FILE", "MATPOWER, pandapower, a line table or simbench:CODE (default: SCE 56-bus)"),
+    ("trace.path=FILE_OR_FOLDER", "loads and generation over time (default: a synthetic day)"),
+    ("trace.start=0 steps=500", "a window of the trace"),
+    ("plant=linear|ac", "the grid's physics"),
+    ("limits.q_max=0.24", "MVAr: a number, a list, {default:0.2,19:0.5} or auto"),
+    ("oracle.eta=8.65", "also oracle.epsilon, oracle.beta, oracle.p_v and oracle.p_u"),
+    ("backend=native|cvxpylayers", "the solvers"),
+    ("device=auto|cpu|cuda", "where the tensors live"),
+    ("hydra.run.dir=FOLDER", "where the results go (default: under outputs/)"),
+)
+_FLAGS = (
+    ("FILE.yaml", "take values from a file, such as a saved folder's config.yaml"),
+    ("--multirun seed=0,1,2", "sweep over values"),
+    ("--cfg job", "print every key with its value"),
+)
+
+
+def settings() -> list[str]:
+    return sorted(path.stem for path in (CONF / "setting").glob("*.yaml"))
+
+
+def _listed(rows: tuple[tuple[str, str], ...]) -> str:
+    return "\n".join(f"  {left:<32}{right}" for left, right in rows)
+
+
+def help_text(name: str | None = None) -> str:
+    """The help of one command, or of them all."""
+    if name == "report":
+        return f"usage: torchvolt report FOLDER\n\n{REPORT}"
+    if name is None:
+        purposes = (*((key, command.purpose) for key, command in COMMANDS.items()), ("report FOLDER", REPORT))
+        about = f"commands:\n{_listed(purposes)}"
+    else:
+        about = COMMANDS[name].purpose
+    own = COMMANDS[name or "run"].overrides
+    overrides = (
+        ("+setting=large", "one of the settings below, or several as [large,sampled]"),
+        *own,
+        *_COMMON,
+    )
+    return (
+        f"usage: torchvolt {name or 'COMMAND'} [KEY=VALUE ...]\n\n{about}\n\n"
+        f"common overrides:\n{_listed(overrides)}\n\nalso:\n{_listed(_FLAGS)}\n\n"
+        f"settings: {', '.join(settings())}"
+    )

@@ -1,0 +1,122 @@
+"""From a config to the feeder, the trace and the experiment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from torchvolt.app.schema import SECTIONS, section, value_of
+from torchvolt.control.registry import CONTROLLERS
+from torchvolt.control.settings import ControlSettings
+from torchvolt.errors import InputError, choose
+from torchvolt.grid.feeder import Feeder, Label
+from torchvolt.grid.sce import sce56
+from torchvolt.grid.synthetic import synthetic_day
+from torchvolt.grid.trace import Trace
+from torchvolt.io.feeders import load_feeder
+from torchvolt.io.traces import TraceOptions, load_trace
+from torchvolt.solvers.backends import BACKENDS
+from torchvolt.studies.experiment import Experiment
+from torchvolt.studies.scenario import PLANTS
+
+Config = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The feeder and the whole trace are on `device`. `batch` is the number of guesses."""
+
+    feeder: Feeder
+    trace: Trace
+    experiment: Experiment
+    device: torch.device
+    controllers: tuple[str, ...]
+    batch: int
+
+
+def load_inputs(config: Config) -> Inputs:
+    """Check the shared keys, and only then read the files."""
+    experiment, device, controllers = experiment_of(config), device_of(config), controllers_of(config)
+    batch = value_of(config, "batch", int, least=1)
+    feeder = feeder_of(config)
+    trace = trace_of(config, feeder)
+    return Inputs(feeder.to(device), trace.to(device), experiment, device, controllers, batch)
+
+
+def experiment_of(config: Config) -> Experiment:
+    parts: dict[str, Any] = {
+        name: section(config, name, kind) for name, kind in SECTIONS.items() if name != "trace"
+    }
+    for key, options in (("plant", PLANTS), ("backend", BACKENDS)):
+        choose(key, value_of(config, key, str), options)  # type: ignore[misc]
+    control = ControlSettings(
+        **{field.name: parts[field.name] for field in fields(ControlSettings) if field.name in parts},
+        meter_noise=value_of(config, "meters.noise", float),
+        backend=config["backend"],
+        seed=value_of(config, "seed", int, least=0),
+    )
+    return Experiment(
+        control=control,
+        prior=parts["prior"],
+        switching=parts["switching"],
+        unobserved=value_of(config, "meters.unobserved", Sequence[Label]),
+        plant=config["plant"],
+        start=value_of(config, "trace.start", int, least=0),
+        steps=value_of(config, "steps", int | None, least=2),
+    )
+
+
+def controllers_of(config: Config) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(value_of(config, "controllers", Sequence[str])))
+    if not names:
+        raise InputError(f"controllers is empty; choose from {', '.join(CONTROLLERS)}")
+    for name in names:
+        choose("controller", name, CONTROLLERS)
+    return names
+
+
+def device_of(config: Config) -> torch.device:
+    name, count = value_of(config, "device", str), torch.cuda.device_count()
+    if name.startswith("cuda") and not count:
+        raise InputError(
+            f"device={name}, but this torch ({torch.__version__}) finds no CUDA device; use device=cpu"
+        )
+    gpus = {gpu: gpu for gpu in ("cuda", *(f"cuda:{i}" for i in range(count)))}
+    return torch.device(choose("device", name, {"auto": "cuda" if count else "cpu", "cpu": "cpu"} | gpus))
+
+
+def feeder_of(config: Config) -> Feeder:
+    options = {
+        "base_kv": value_of(config, "feeder.base_kv", float | None),
+        "encoding": value_of(config, "feeder.encoding", str | None),
+        "decimal": value_of(config, "feeder.decimal", str | None),
+        "sheet": value_of(config, "feeder.sheet", str | int | None),
+    }
+    if (path := _path(config, "feeder")) is not None:
+        return load_feeder(path, **options)
+    _refuse_idle("feeder", [name for name, value in options.items() if value is not None])
+    return sce56()
+
+
+def trace_of(config: Config, feeder: Feeder) -> Trace:
+    options = {field.name: config["trace"][field.name] for field in fields(TraceOptions)}
+    seed = value_of(config, "trace.seed", int, least=0)
+    if (path := _path(config, "trace")) is None:
+        _refuse_idle("trace", TraceOptions.of(**options).given())
+        return synthetic_day(feeder, seed)
+    if seed:
+        raise InputError("trace.seed chooses a synthetic day, so it does not go with trace.path")
+    return load_trace(path, feeder, **options)
+
+
+def _path(config: Config, group: str) -> str | None:
+    if (path := value_of(config, f"{group}.path", str | None)) == "":
+        raise InputError(f"{group}.path is empty")
+    return path
+
+
+def _refuse_idle(group: str, given: Sequence[str]) -> None:
+    if given:
+        keys = ", ".join(f"{group}.{name}" for name in given)
+        raise InputError(f"{keys} describes the file {group}.path, which is not set")

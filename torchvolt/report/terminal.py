@@ -1,0 +1,64 @@
+"""A page and a progress bar in the terminal."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table as RichTable
+
+from torchvolt.report.page import Page, Table, cell
+
+# A log file has no width, and the default of 80 would wrap every table.
+FILE_WIDTH = 130
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that takes no markup from the text that it prints."""
+    made = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not made.is_terminal:
+        made.width = FILE_WIDTH
+    return made
+
+
+def _safe(text: str) -> str:
+    """Text without control characters, and without what the terminal's encoding lacks."""
+    encoding = Console().encoding
+    return "".join(c if c.isprintable() else " " for c in text).encode(encoding, "replace").decode(encoding)
+
+
+def _rich(table: Table) -> RichTable:
+    shown = RichTable(
+        title=_safe(table.title),
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for i, column in enumerate(table.columns):
+        shown.add_column(_safe(column), justify="right" if i else "left", overflow="fold", no_wrap=not i)
+    for row in table.rows:
+        shown.add_row(*(_safe(cell(value)) for value in row))
+    return shown
+
+
+def show(page: Page) -> None:
+    out = console()
+    out.print(_safe(page.subtitle), end="\n\n", soft_wrap=True)
+    for table in page.tables:
+        if table.terminal:
+            out.print(_rich(table))
+    for warning in page.all_warnings:
+        out.print(_safe(f"Warning: {warning}"), style="yellow", soft_wrap=True)
+    out.print(_safe(page.verdict), style="bold", soft_wrap=True)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """Yields the function that advances the bar. A log file gets the bar's last state alone."""
+    columns = TextColumn("{task.description:<14}", markup=False), BarColumn(), MofNCompleteColumn()
+    clock = TimeRemainingColumn(elapsed_when_finished=True)
+    with Progress(*columns, clock, console=console(stderr=True), refresh_per_second=4) as progress:
+        task = progress.add_task(label, total=total, completed=done)
+        yield lambda count: progress.advance(task, count)
