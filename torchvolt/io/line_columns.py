@@ -23,7 +23,7 @@ _KM = {
     "feet": 3.048e-4,
 }
 _OHM = {"ohm": 1.0, "ω": 1.0, "mohm": 1e-3, "mω": 1e-3}
-_SIEMENS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
+_SIEMENS = {"s": 1.0, "ms": 1e-3, "μs": 1e-6}
 _WATT = {unit: factor for unit, (reactive, factor) in POWER.items() if not reactive}
 _VAR = {unit: factor for unit, (reactive, factor) in POWER.items() if reactive}
 _LOAD = "(?:peak|nominal)?(?:load|demand)?"
@@ -80,7 +80,8 @@ def is_header(row: Sequence[str]) -> bool:
 
 def _meaning(header: str) -> tuple[str | None, float | None, bool]:
     """The quantity, its unit in ohm, S, km, MW or kV (None if the header has none), and whether per km."""
-    text = "".join(words(header))
+    # Joined up, "b_us" would spell "bus".
+    text = "".join("μs" if word == "us" else word for word in words(header))
     for name, pattern in _PLAIN.items():
         if re.fullmatch(pattern, text):
             return name, 1.0, False

@@ -75,11 +75,11 @@ class Table:
         text = cells if written.all() else cells[written]
         values[written], doubt = self._written_numbers(text.ravel())
         if len(bad := np.argwhere(filled & np.isnan(values))):
-            i, k = bad[0]
+            i, k = bad[0].tolist()
             mark = f"; is {self.section}.decimal right?" if kind_of(cells[i, k]) == "number" else ""
             raise self.fault(i, columns[k], f"{cells[i, k][:60]!r} is not a finite number{mark}")
         if doubt is not None:
-            i, k = np.argwhere(written)[doubt]
+            i, k = np.argwhere(written)[doubt].tolist()
             raise self.fault(
                 i,
                 columns[k],

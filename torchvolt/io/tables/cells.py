@@ -19,6 +19,7 @@ _STAMP = re.compile(
     r"(?:[A-Za-z]{2,9}[.,]? )?(?:\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{2}|\d{8}T\d|\d{1,2}:\d\d"
     r"|\d{1,2}[-. ]+[A-Za-z]{3,9}[-., ]+\d\d)|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
+_STAMP_REST = re.compile(r"(?:[^,;|\t]|,(?= \d+:)|(?<=:\d\d:\d\d),(?=\d+$))*")
 _THOUSANDS = re.compile(r"\d{1,3}(?:\.\d{3})+(?:,\d+)?")
 
 
@@ -26,7 +27,11 @@ def kind_of(cell: str) -> str:
     """One of "empty", "stamp", "number" and "text"."""
     if cell.lower() in MISSING:
         return "empty"
-    if _STAMP.match(cell) and not _THOUSANDS.fullmatch(cell):
+    if (
+        (start := _STAMP.match(cell))
+        and _STAMP_REST.fullmatch(cell, start.end())
+        and not _THOUSANDS.fullmatch(cell)
+    ):
         return "stamp"
     return "number" if _NUMBER.fullmatch(cell) else "text"
 
@@ -42,7 +47,7 @@ def label(cell: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
 
 
-def check_cells(subject: object, count: float) -> None:
+def check_cells(subject: object, count: int | np.integer) -> None:
     if count > MAX_CELLS:
         raise InputError(f"{subject} has more values than the size limit of {MAX_CELLS:,}")
 

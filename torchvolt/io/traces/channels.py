@@ -54,7 +54,7 @@ def read_channels(
         meaning = headers.meaning(name)
         return bool(name) and meaning is not None and meaning != Meaning()
 
-    series = read_series(table, options, wanted, prefix)
+    series = read_series(table, options, wanted, prefix, headers.position)
     meanings = _meanings(table, series, headers, options)
     meanings = [
         replace(meaning, unit=meaning.unit or "pu", role=meaning.role or "pv")
@@ -115,7 +115,7 @@ def _meanings(table: Table, series: Series, headers: Headers, options: TraceOpti
         raise InputError(
             f"{table.source}: {listing(dict.fromkeys(unknown))} matches no bus of the feeder "
             f"({listing(headers.position, 6)}) and no known quantity; write headers like load_kw or "
-            "pv_19_kw, or leave it out with trace.ignore"
+            "pv_19_kw, leave it out with trace.ignore, or make it the whole feeder's with trace.column"
             + ("; the file is not UTF-8, so check trace.encoding" if guessed else "")
         )
     return meanings

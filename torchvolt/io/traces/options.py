@@ -12,7 +12,7 @@ from torchvolt.io.tables.units import unit_name
 
 CHOICES = {
     "sign": ("load", "injection"),
-    "fill": ("zero", "previous", "linear"),
+    "fill": ("zero", "previous", "linear", "skip"),
     "missing_buses": ("zero", "nominal"),
     "decimal": (".", ","),
 }
@@ -28,7 +28,9 @@ class TraceOptions:
     power_factor: float | None = None  # of loads with no q column; by default the feeder's own
     step_s: float | None = None  # the sample period of a file with no time stamps
     resample_s: float | None = None  # a new period: longer averages, shorter interpolates
-    fill: str | None = None  # for empty cells and gaps in time: zero, previous or linear
+    fill: str | None = (
+        None  # for empty cells and gaps in time: zero, previous or linear; skip drops blank rows
+    )
     missing_buses: str | None = None  # for loaded buses with no column: zero or nominal
     ignore: str | None = None  # columns to leave out, separated by commas; * is a wildcard
     column: str | None = None  # the one column, or SimBench profile, to use as the whole feeder's series
@@ -76,6 +78,10 @@ class TraceOptions:
             for name in self.given():
                 if name.startswith("pv_") and name != "pv_buses":
                     yield f"trace.{name} describes the file trace.pv_path, which is not set"
+
+    @property
+    def fills(self) -> bool:
+        return self.fill not in (None, "skip")
 
     def for_pv_file(self) -> "TraceOptions":
         """The options as they apply to `pv_path`."""

@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
@@ -45,7 +45,11 @@ class Series:
 
 
 def read_series(
-    table: Table, options: TraceOptions, wanted: Callable[[str, str], bool], prefix: str = ""
+    table: Table,
+    options: TraceOptions,
+    wanted: Callable[[str, str], bool],
+    prefix: str = "",
+    buses: Container[str] = (),
 ) -> Series:
     """The days that the options ask for, with nothing missing. `wanted(name, kind)` picks the columns."""
     patterns = [
@@ -56,7 +60,7 @@ def read_series(
         return any(name.casefold() == p or fnmatchcase(name.casefold(), p) for p in patterns)
 
     names = table.names
-    times = [k for k in time_columns(table) if not ignored(names[k])]
+    times = [k for k in time_columns(table, buses) if not ignored(names[k])]
     rest = [k for k, name in enumerate(names) if k not in times and not ignored(name)]
     bus_column = next((k for k in rest if words(names[k]) in _BUS_COLUMNS), None)
     keys = [k for k in rest if words(names[k]) in _KIND_COLUMNS and table.kind(k) == "text"]
@@ -93,11 +97,11 @@ def read_series(
     start, stop = _days(table.source, timeline, options)
     for i in np.flatnonzero(np.isnan(values[start:stop]).any(0)):
         (key, j), hole = picked[i], start + int(np.isnan(values[start:stop, i]).argmax())
-        if options.fill is None or not _fill(values[:, i], options.fill):
+        if not options.fills or not _fill(values[:, i], options.fill):
             rows = groups[key][sample[groups[key]] == hole]
             fix = (
                 "set trace.fill to zero, previous or linear"
-                if options.fill is None
+                if not options.fills
                 else "there is no value to fill it from"
             )
             if len(rows):
@@ -127,7 +131,7 @@ def _groups(
     return {key: np.array(found) for key, found in rows.items()}
 
 
-def _fill(values: np.ndarray, policy: str) -> bool:
+def _fill(values: np.ndarray, policy: str | None) -> bool:
     """Fill NaN in place, if there is anything to fill it from. Gaps at either end take the nearest value."""
     missing = np.isnan(values)
     known, holes = np.flatnonzero(~missing), np.flatnonzero(missing)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +29,8 @@ _COUNTER_WORDS = {
     "sample",
     "interval",
     "period",
-    "unnamed",
     "no",
     "k",
-    "0",
 }
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SPREADSHEET_EPOCH_DAYS = 25_569
@@ -58,12 +57,16 @@ class Stamps:
     wraps: bool = False
 
 
-def time_columns(table: Table) -> list[int]:
-    """The columns that hold stamps, elapsed time or a row count."""
+def time_columns(table: Table, buses: Container[str]) -> list[int]:
+    """The columns that hold stamps, elapsed time or a row count. A bus may be called "T" or "K"."""
     found = []
     for k, name in enumerate(table.names):
-        said = set(words(name))
-        named = said - {"0", "in", "of"} and said <= _TIME_WORDS | _COUNTER_WORDS | _SECONDS.keys()
+        said = set(words(re.sub(r"^Unnamed: \d+$", "index", name)))
+        named = (
+            name not in buses
+            and said - {"in", "of"}
+            and said <= _TIME_WORDS | _COUNTER_WORDS | _SECONDS.keys()
+        )
         if named or table.kind(k) == "stamp" or (k == 0 and not name and _is_index(table)):
             found.append(k)
     return found
@@ -102,6 +105,8 @@ def _is_index(table: Table) -> bool:
 
 def _numeric(table: Table, column: int) -> Stamps | None:
     said = words(table.names[column])
+    if said[:1] == ("unnamed",):
+        return None
     values = table.numbers([column])[:, 0]
     if np.isnan(values).any():
         raise table.fault(int(np.isnan(values).argmax()), column, "the time is missing")

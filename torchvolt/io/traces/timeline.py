@@ -70,7 +70,7 @@ def place_rows(
     start = float(instant.min())
     clock_s = start + every * step_s + offset_s[row][np.searchsorted(known, every, side="right") - 1]
     timeline = Timeline(step_s, clock_s, "date" if stamps.dated else "midnight", start if zoned else None)
-    if options.fill is None and len(gaps := np.flatnonzero(np.diff(known) > 1)):
+    if not options.fills and len(gaps := np.flatnonzero(np.diff(known) > 1)):
         k = gaps[0]
         raise table.fault(
             int(row[k + 1]),
@@ -93,7 +93,7 @@ def _counted(
         count = table.numbers(columns[:1])[:, 0]
         _refuse_repeats(table, columns[0], count, groups)
         sample = _even_steps(table, columns[0], count)[1]
-    elif len(groups) == 1:
+    elif len(groups) == 1 and options.fill != "skip":
         # With nothing to count by, a blank row may be a lost sample, unless every row is followed by one.
         lines = table.grid.lines - table.grid.lines[0]
         sample = lines // max(1, int(np.gcd.reduce(lines)))
@@ -103,10 +103,11 @@ def _counted(
             sample[rows] = np.arange(len(rows))
     check_cells(table.source, (sample.max() + 1) * len(groups))
     known, row = np.unique(sample, return_index=True)
-    if options.fill is None and len(gaps := np.flatnonzero(np.diff(known) > 1)):
+    if not options.fills and len(gaps := np.flatnonzero(np.diff(known) > 1)):
         raise InputError(
-            f"{table.source}: a row is empty or missing after {table.row(int(row[gaps[0]]))}, and no stamp tells "
-            "whether a sample was lost; remove the gap, or set trace.fill to zero, previous or linear"
+            f"{table.source}: a row is empty or missing after {table.row(int(row[gaps[0]]))}; "
+            "set trace.fill to zero, previous or linear if a sample was lost"
+            + ("" if columns else ", or to skip if the row is only blank")
         )
     return Timeline(options.step_s, np.arange(known[-1] + 1) * options.step_s, "none"), sample
 
