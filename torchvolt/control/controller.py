@@ -38,7 +38,7 @@ class Controller(Stateful, ABC):
         """The next set-points in MVAr, never outside their limits, from voltage magnitudes in per unit.
 
         Takes [n] or [batch, n] values in the order of the buses, or a dict by bus label, and answers in kind.
-        A reading that is None, NaN, infinite or not positive is missing, and so is one that a dict leaves out.
+        A reading is missing if it is None, NaN, infinite or not positive, or if a dict leaves it out.
         `applied_q_mvar` are the set-points under which `v_pu` was measured, where they are not those last
         asked for; missing entries were applied as asked. A refused call changes nothing.
         """

@@ -1,7 +1,6 @@
 """The trajectory that SEL learns from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,37 +9,7 @@ from torch import Tensor
 
 from torchvolt.control.state import Stateful
 from torchvolt.solvers.problems import Observations
-
-Pair = tuple[Float[Tensor, "batch picks n"], Float[Tensor, "batch picks n"]]
-
-
-def _pick(series: Tensor, steps: Tensor) -> Tensor:
-    return series.gather(1, steps[..., None].expand(-1, -1, series.shape[-1]))
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Observations given as plain tensors, which may ask for gradients."""
-
-    voltages: Float[Tensor, "batch steps n"]
-    injections: Float[Tensor, "batch steps n"]
-    counted: Bool[Tensor, " steps"] | None = None
-    edition: object = field(default_factory=object)
-
-    @property
-    def v(self) -> Float[Tensor, "batch steps n"]:
-        return self.voltages.detach().contiguous()
-
-    @property
-    def q(self) -> Float[Tensor, "batch steps n"]:
-        return self.injections.detach().contiguous()
-
-    @property
-    def requires_grad(self) -> bool:
-        return self.voltages.requires_grad or self.injections.requires_grad
-
-    def gather(self, steps: Int[Tensor, "batch picks"]) -> Pair:
-        return _pick(self.voltages, steps), _pick(self.injections, steps)
+from torchvolt.solvers.samples import Pair, Samples, pick
 
 
 class History(Stateful):
@@ -98,12 +67,12 @@ class History(Stateful):
         self.edition = object()
 
     def gather(self, steps: Int[Tensor, "batch picks"]) -> Pair:
-        v, q = _pick(self.v, steps), _pick(self.q, steps)
+        v, q = pick(self.v, steps), pick(self.q, steps)
         if not (self._attached and torch.is_grad_enabled() and steps.numel()):
             return v, q
         distinct, where = steps.unique(return_inverse=True)
         pairs = [self._attached.get(t) or (self._v[:, t], self._q[:, t]) for t in distinct.tolist()]
-        live_v, live_q = (_pick(torch.stack(series, 1), where) for series in zip(*pairs, strict=True))
+        live_v, live_q = (pick(torch.stack(series, 1), where) for series in zip(*pairs, strict=True))
         return torch.where(v.isnan(), v, live_v), live_q
 
     def sample(self, steps: Int[Tensor, " picks"]) -> Observations:

@@ -11,7 +11,7 @@ VoltagePrices = Float[Tensor, "batch limits"]
 
 @dataclass(frozen=True, eq=False)
 class SelectionCertificate:
-    """For half the cost: the multipliers of the rows in `support`, of X ⪰ 0, and of ½‖X - center‖²△ ≤ ½radius².
+    """The multipliers, for half the cost, of the `support` rows, of X ⪰ 0 and of the halved squared ball.
 
     `softened` marks the members whose observations were allowed to be missed.
     """

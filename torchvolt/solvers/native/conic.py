@@ -1,0 +1,127 @@
+"""A batched interior-point method for a QP with linear inequalities and one second-order cone.
+
+Mehrotra's predictor and corrector, with Nesterov-Todd scaling. Every member takes the same dense steps,
+which suits a GPU. A vector in the cone's space holds `linear` entries, then the cone's head and tail.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchvolt.solvers.native.oracle_kkt import times
+
+ITERATIONS = 60
+TARGET = 1e-13
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+class _Cone:
+    def __init__(self, linear: int) -> None:
+        self.linear = linear
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.tensor_split((self.linear, self.linear + 1), -1)
+
+    def determinant(self, x: Tensor) -> Tensor:
+        _, head, tail = self.split(x)
+        length = tail.norm(dim=-1, keepdim=True)
+        return (head - length) * (head + length)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        (a_linear, a0, a1), (b_linear, b0, b1) = self.split(a), self.split(b)
+        return torch.cat([a_linear * b_linear, a0 * b0 + _dot(a1, b1), a0 * b1 + b0 * a1], -1)
+
+    def quotient(self, a: Tensor, b: Tensor) -> Tensor:
+        """The x with b ∘ x = a."""
+        (a_linear, a0, a1), (b_linear, b0, b1) = self.split(a), self.split(b)
+        head = (a0 * b0 - _dot(a1, b1)) / self.determinant(b)
+        return torch.cat([a_linear / b_linear, head, (a1 - head * b1) / b0], -1)
+
+    def shrinkage(self, x: Tensor, step: Tensor) -> Tensor:
+        """One over the longest multiple of `step` that keeps x in the cone."""
+        (x_linear, x0, x1), (d_linear, d0, d1) = self.split(x), self.split(step)
+        size = self.determinant(x).sqrt()
+        head = (x0 * d0 - _dot(x1, d1)) / size
+        tail = d1 - (head + d0) / (x0 + size) * x1
+        return torch.maximum(
+            (-d_linear / x_linear).amax(-1, keepdim=True), (tail.norm(dim=-1, keepdim=True) - head) / size
+        )
+
+
+class _Scaling:
+    """W⁻¹, for the W with W z = W⁻¹ s. It acts on the last dimension of [batch, any, size]."""
+
+    def __init__(self, cone: _Cone, s: Tensor, z: Tensor) -> None:
+        (s_linear, s0, s1), (z_linear, z0, z1) = cone.split(s), cone.split(z)
+        s_size, z_size = cone.determinant(s).sqrt(), cone.determinant(z).sqrt()
+        twice_gamma = (2 + 2 * (s0 * z0 + _dot(s1, z1)) / (s_size * z_size)).sqrt()
+        self.cone, self.linear, self.size = (
+            cone,
+            (z_linear / s_linear).sqrt()[:, None],
+            (z_size / s_size).sqrt()[:, None],
+        )
+        self.head = ((s0 / s_size + z0 / z_size) / twice_gamma)[:, None]
+        self.tail = ((s1 / s_size - z1 / z_size) / twice_gamma)[:, None]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.ndim == 2:
+            return self(x[:, None])[:, 0]
+        linear, x0, x1 = self.cone.split(x)
+        along = _dot(self.tail, x1)
+        head, tail = self.head * x0 - along, x1 + (along / (1 + self.head) - x0) * self.tail
+        return torch.cat([self.linear * linear, self.size * head, self.size * tail], -1)
+
+
+def solve_conic(
+    p: Float[Tensor, "batch m m"],
+    c: Float[Tensor, "batch m"],
+    g: Float[Tensor, "batch size m"],
+    h: Float[Tensor, "batch size"],
+    linear: int,
+) -> tuple[
+    Float[Tensor, "batch m"],
+    Float[Tensor, "batch size"],
+    Float[Tensor, "batch size"],
+    Float[Tensor, " batch"],
+]:
+    """Minimise ½xᵀPx + cᵀx subject to s = h - Gx in the cone, for data scaled to about 1.
+
+    Returns the best x, s and multiplier z met, and their error: the largest of the residuals and the gap.
+    """
+    cone, unit = _Cone(linear), torch.zeros_like(h)
+    unit[:, : linear + 1] = 1
+    x, s, z = torch.zeros_like(c), unit * h.abs().clamp_min(1), unit
+    best, least = (x, s, z), torch.full_like(c[:, :1], torch.inf)
+    for _ in range(ITERATIONS):
+        dual, primal, gap = times(p, x) + c + times(g.mT, z), times(g, x) + s - h, _dot(s, z)
+        size = 1 + z.amax(-1, keepdim=True)
+        error = torch.cat([dual / size, primal, gap / size], -1).abs().amax(-1, keepdim=True)
+        better = (error < least) & (least > TARGET)
+        x_best, s_best, z_best = (
+            torch.where(better, new, old) for new, old in zip((x, s, z), best, strict=True)
+        )
+        best, least = (x_best, s_best, z_best), torch.where(better, error, least)
+        # Past the limit of the arithmetic, the error grows again or turns NaN.
+        if not bool(((least > TARGET) & (error < 1e3 * least)).any()):
+            break
+        scaling = _Scaling(cone, s, z)
+        scaled_g, point, scaled_primal = scaling(g.mT), scaling(s), scaling(primal)
+        normal = p + scaled_g @ scaled_g.mT
+        normal.diagonal(0, 1, 2).mul_(1 + 1e-15)
+        factor = torch.linalg.cholesky_ex(normal).L
+        aim = -point
+        for corrected in (False, True):
+            right = -dual - times(scaled_g, scaled_primal + aim)
+            dx = torch.cholesky_solve(right[..., None], factor)[..., 0]
+            ds = -scaled_primal - times(scaled_g.mT, dx)
+            dz = aim - ds
+            length = 1 / torch.maximum(cone.shrinkage(point, ds), cone.shrinkage(point, dz)).clamp_min(0.99)
+            if not corrected:
+                centring = (1 - length).clamp_min(0) ** 3 * gap / (linear + 1)
+                aim = cone.quotient(centring * unit - cone.product(ds, dz), point) - point
+        length = 0.99 * length
+        x, s, z = x + length * dx, s - length * (primal + times(g, dx)), z + length * scaling(dz)
+    return *best, least[:, 0]

@@ -1,0 +1,116 @@
+"""SEL's linear constraints, each of which touches one row of X, and the integers that name them.
+
+An observation's row is ((2·step + kind)·2 + side)·n + bus, where kind 0 is the level of vpar and 1 its
+step, and side 0 bounds X·a from above. Entry rule r is FIRST_RULE - r. The kernel uses the same codes.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchvolt.solvers.problems import SelectionProblem
+from torchvolt.solvers.samples import pick
+
+PADDING, ETA_CAP, FIRST_RULE = -1, -2, -3
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """normal·X[bus] - of_eta·η - of_slack·s[bus] ≤ bound. Padding is the row 0 ≤ 1."""
+
+    bus: Int[Tensor, "batch rows"]
+    normal: Float[Tensor, "batch rows n"]
+    bound: Float[Tensor, "batch rows"]
+    of_eta: Float[Tensor, "batch rows"]
+    of_slack: Float[Tensor, "batch rows"]
+
+    def apply(self, x: Float[Tensor, "batch n n"]) -> Float[Tensor, "batch rows"]:
+        return (self.normal * pick(x, self.bus)).sum(-1)
+
+    def combine(self, weights: Float[Tensor, "batch rows"]) -> Float[Tensor, "batch n n"]:
+        """The symmetric matrix whose inner product with X is Σ weight · normal·X[bus]."""
+        batch, _, n = self.normal.shape
+        rows = self.bus[..., None].expand_as(self.normal)
+        total = self.normal.new_zeros(batch, n, n).scatter_add(1, rows, weights[..., None] * self.normal)
+        return (total + total.mT) / 2
+
+    def overlaps(self) -> tuple[Tensor, Float[Tensor, "batch rows rows"], Float[Tensor, "batch rows rows"]]:
+        """Which rows share a bus, aₖ·aₗ where they do, and aₖ[busₗ]·aₗ[busₖ]: all that a Gram matrix needs."""
+        same = self.bus[:, :, None] == self.bus[:, None]
+        crossed = self.normal.gather(2, self.bus[:, None].expand_as(same))
+        return same, self.normal @ self.normal.mT * same, crossed * crossed.mT
+
+    def compliance(self, same: Tensor, of_eta: Tensor, of_slack: Tensor) -> Float[Tensor, "batch rows rows"]:
+        """What η and the slacks add to the Gram matrix, given their inverse weights per member."""
+        eta = self.of_eta[:, :, None] * self.of_eta[:, None] * of_eta[:, None, None]
+        return eta + self.of_slack[:, :, None] * self.of_slack[:, None] * same * of_slack[:, None, None]
+
+
+def decode(codes: Int[Tensor, "batch rows"], problem: SelectionProblem) -> Rows:
+    """The rows with these codes, differentiable in the observations and the bounds."""
+    terms, (batch, n, _) = problem.terms, problem.x_start.shape
+    seen, is_rule, index = codes >= 0, codes <= FIRST_RULE, codes.clamp_min(0)
+    step, bus = index // (4 * n), index % n
+    is_step, below = (index // (2 * n) % 2).bool(), (index // n % 2).bool()
+    v, q = problem.observations.gather(torch.cat([step, (step - is_step.long()).clamp_min(0)], 1))
+    v_now, v_before = v.gather(2, bus.repeat(1, 2)[..., None])[..., 0].tensor_split(2, 1)
+    q_now, q_before = q.tensor_split(2, 1)
+    low, high = (side.expand(batch, n).gather(1, bus) for side in (terms.vpar_min, terms.vpar_max))
+    level = v_now - torch.where(is_step, v_before, torch.where(below, high, low))
+    sign = 1 - 2 * below.to(v.dtype)
+
+    rule = (FIRST_RULE - codes).clamp_min(0)
+    rule_bus, plus, minus = terms.model_set.rules[rule].unbind(-1)
+    columns = torch.arange(n, device=codes.device)
+    rule_normal = (columns == plus[..., None]).to(v.dtype) - (columns == minus[..., None]).to(v.dtype)
+    rule_bound = terms.model_set.bounds.expand(batch, -1).gather(1, rule)
+
+    capped = codes == ETA_CAP
+    other_bound = torch.where(is_rule, rule_bound, torch.ones_like(level).masked_fill(capped, terms.eta_max))
+    normal = sign[..., None] * (q_now - q_before * is_step[..., None])
+    return Rows(
+        bus=torch.where(is_rule, rule_bus, bus),
+        normal=torch.where(seen[..., None], normal, rule_normal * is_rule[..., None]),
+        bound=torch.where(seen, sign * level, other_bound),
+        of_eta=is_step.to(v.dtype) - capped.to(v.dtype),
+        of_slack=seen.to(v.dtype),
+    )
+
+
+def triangle_weighted(x: Float[Tensor, "batch n n"]) -> Float[Tensor, "batch n n"]:
+    """The gradient of ½‖X‖²△ among symmetric matrices: entries off the diagonal count half."""
+    return (x + torch.diag_embed(x.diagonal(0, 1, 2))) / 2
+
+
+def violated_rows(
+    problem: SelectionProblem,
+    x: Float[Tensor, "batch n n"],
+    eta: Float[Tensor, " batch"],
+    slack: Float[Tensor, "batch n"],
+    tolerance: float,
+) -> Int[Tensor, "batch rows"]:
+    """Each bus's worst level and worst step in the whole history, and the worst entry rules."""
+    terms, seen, n = problem.terms, problem.observations, x.shape[1]
+    vpar, buses = seen.v - seen.q @ x, torch.arange(n, device=x.device)
+    steps = vpar.diff(dim=1, prepend=torch.full_like(vpar[:, :1], torch.nan))
+    found = []
+    for kind, (series, low, high) in enumerate(
+        ((vpar, terms.vpar_min, terms.vpar_max), (steps, -eta[:, None], eta[:, None]))
+    ):
+        beyond = (series - series.clamp(low[:, None], high[:, None])).nan_to_num()
+        if seen.counted is not None:
+            beyond = beyond * seen.counted[:, None]
+        worst, step = beyond.abs().max(1)
+        side = beyond.gather(1, step[:, None])[:, 0] > 0
+        codes = (4 * step + 2 * kind + side) * n + buses
+        found.append(codes.masked_fill(worst - slack <= tolerance * terms.unit_kv2, PADDING))
+    # Column -1 of the padded matrix is the 0 that a dropped term needs.
+    padded, (bus, plus, minus) = torch.nn.functional.pad(x, (0, 1)), terms.model_set.rules.unbind(1)
+    over, rule = (padded[:, bus, plus] - padded[:, bus, minus] - terms.model_set.bounds).topk(
+        min(4 * n, len(bus))
+    )
+    return torch.cat(
+        [*found, (FIRST_RULE - rule).masked_fill(over <= tolerance * terms.unit_ohm, PADDING)], 1
+    )

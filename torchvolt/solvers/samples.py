@@ -1,0 +1,39 @@
+"""Observations held as plain tensors."""
+
+from dataclasses import dataclass, field
+
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+Pair = tuple[Float[Tensor, "batch picks n"], Float[Tensor, "batch picks n"]]
+
+
+def pick(
+    series: Float[Tensor, "batch steps n"], steps: Int[Tensor, "batch picks"]
+) -> Float[Tensor, "batch picks n"]:
+    return series.gather(1, steps[..., None].expand(-1, -1, series.shape[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Observations given as plain tensors, which may ask for gradients."""
+
+    voltages: Float[Tensor, "batch steps n"]
+    injections: Float[Tensor, "batch steps n"]
+    counted: Bool[Tensor, " steps"] | None = None
+    edition: object = field(default_factory=object)
+
+    @property
+    def v(self) -> Float[Tensor, "batch steps n"]:
+        return self.voltages.detach().contiguous()
+
+    @property
+    def q(self) -> Float[Tensor, "batch steps n"]:
+        return self.injections.detach().contiguous()
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.voltages.requires_grad or self.injections.requires_grad
+
+    def gather(self, steps: Int[Tensor, "batch picks"]) -> Pair:
+        return pick(self.voltages, steps), pick(self.injections, steps)
