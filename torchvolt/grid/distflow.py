@@ -38,7 +38,8 @@ class Tour:
             children[above].append(bus)
         order: list[int] = []
         rank, last = [0] * n, [0] * n
-        visits, signs, entries = [], [], []
+        visits: list[int] = []
+        signs, entries = [], []
         stack = [(bus, True) for bus in children[-1]]
         while stack:
             bus, entering = stack.pop()
@@ -88,16 +89,13 @@ def _iterate(sweep: _Sweep, v: Tensor, current: Tensor) -> tuple[Tensor, Tensor,
     """Sweep until each member has settled or collapsed. A member stops as it would alone."""
     tolerance = _tolerance(v)
     v, current = sweep(*sweep(v, current))
-    moving = None
+    moving = torch.ones_like(v[..., :1], dtype=torch.bool)
     for _ in range(MAX_SWEEPS // 2):
         before, halfway = sweep(v, current)
         after, onward = sweep(before, halfway)
         # NaN compares as false, so a collapsed member stops too.
         going = ((after - before).abs_().amax(-1, keepdim=True) > tolerance) & (after.amin(-1, True) > 0)
-        if moving is None:
-            v, current, moving = after, onward, going
-        else:
-            v, current, moving = after.where(moving, v), onward.where(moving, current), moving & going
+        v, current, moving = after.where(moving, v), onward.where(moving, current), moving & going
         if not moving.any():
             break
     return v, current, (((v > 0) & current.isfinite()).all(-1, keepdim=True) & ~moving).flatten()

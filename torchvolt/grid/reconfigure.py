@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -9,10 +10,12 @@ from torchvolt.errors import InputError
 from torchvolt.grid.build import orient
 from torchvolt.grid.feeder import Feeder, Label
 
-Ends = Sequence[Label]
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str) and len(value) == 2
 
 
-def reconfigure(feeder: Feeder, moves: Sequence[Sequence[Ends]]) -> Feeder:
+def reconfigure(feeder: Feeder, moves: Sequence[Any]) -> Feeder:
     """Reconnect lines: the move ((34, 41), (2, 41)) turns line 34-41 into 2-41.
 
     A line keeps its impedance and charging, and gradients still reach it. The buses keep their positions.
@@ -24,7 +27,7 @@ def reconfigure(feeder: Feeder, moves: Sequence[Sequence[Ends]]) -> Feeder:
     ends = list(zip(feeder.upstream, feeder.buses, strict=True))
     unmoved = {frozenset(pair): i for i, pair in enumerate(ends)}
     for move in moves:
-        if len(move) != 2 or any(isinstance(p, str | int) or len(p) != 2 for p in move):
+        if not _is_pair(move) or not all(map(_is_pair, move)):
             raise InputError(f"a move is an old and a new pair of buses, as ((34, 41), (2, 41)); got {move}")
         if missing := [str(label) for pair in move for label in pair if str(label) not in labels]:
             raise InputError(f"feeder {feeder.name} has no bus {', '.join(dict.fromkeys(missing))}")

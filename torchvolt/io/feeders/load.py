@@ -12,7 +12,7 @@ from torchvolt.errors import InputError
 from torchvolt.grid.feeder import Feeder
 from torchvolt.io.feeders.matpower import feeder_from_case, read_case
 from torchvolt.io.feeders.nets import is_simbench, load_net
-from torchvolt.io.files import checked_path
+from torchvolt.io.files import checked_path, reading
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 
@@ -23,7 +23,7 @@ def load_feeder(
     base_kv: float | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    sheet: str | int | None = None,
+    sheet: str | None = None,
 ) -> Feeder:
     """Read a feeder from a MATPOWER case, a pandapower net or a line table.
 
@@ -49,7 +49,8 @@ def load_feeder(
     if suffix in (".m", ".mat"):
         return feeder_from_case(path.name, read_case(path, base_kv), base_kv)
     if suffix == ".json":
-        return _from_net(path, path.name, base_kv)
+        with reading(path, "a pandapower file"):
+            return _from_net(path, path.name, base_kv)
     if suffix in TABLES:
         from torchvolt.io.line_table import read_line_table
 

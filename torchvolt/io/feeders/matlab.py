@@ -16,6 +16,7 @@ from torchvolt.io.feeders.matlab_tokens import Token, tokens
 
 MAX_VALUES = 20_000_000
 MAX_NESTING = 25
+MAX_VARIABLES = 1000
 
 Value = np.ndarray | str
 
@@ -43,7 +44,7 @@ def evaluate(
         return _Reader(name, text, indices, amend).read()
 
 
-def _scalar(value: float) -> np.ndarray:
+def _scalar(value: float | int) -> np.ndarray:
     return np.full((1, 1), float(value))
 
 
@@ -100,6 +101,8 @@ class _Reader:
             else:
                 self.statement()
             started = True
+            if len(self.variables) > MAX_VARIABLES:
+                self.fail(f"the file sets more than the limit of {MAX_VARIABLES} variables")
             if self.token.kind not in (*_SEPARATORS, "eof"):
                 self.unexpected(self.token)
         prefix = f"{struct}."
@@ -295,11 +298,12 @@ class _Reader:
         return np.vstack([row for _, row in rows])
 
     def row(self) -> np.ndarray:
-        if plain := self.accept("row"):
-            return np.array([plain.text.split()], dtype=float)
         cells = []
         while self.token.kind not in ("newline", ";", "]", "eof"):
-            cells.append(self.expression(in_matrix=True))
+            plain = self.accept("cells")
+            cells.append(
+                np.array([plain.text.split()], dtype=float) if plain else self.expression(in_matrix=True)
+            )
             if not self.accept(",") and not self.token.spaced and self.token.kind not in (";", "]"):
                 self.unexpected(self.token)
         cells = [cell for cell in cells if cell.size]

@@ -11,16 +11,15 @@ _TOKEN = re.compile(
     re.ASCII,
 )
 _TEXT = re.compile(r"'(?:[^']|'')*+'|\"(?:[^\"]|\"\")*+\"")
-# Nearly every line of a case is a row of plain numbers, which is read in one piece.
-_ROW = re.compile(
-    r"[ \t]*+((?:[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+"
-    r"(?:[ \t]++|(?=[;%]|$)))++);?[ \t]*+(?:%.*)?",
+# Nearly all of a case is runs of plain numbers with no operator beside them, which are read in one piece.
+_CELLS = re.compile(
+    r"(?:[ \t]*+[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+(?=[ \t]++[-+]?\.?\d|[ \t]*+(?:[;%]|$)))++",
     re.ASCII,
 )
 
 
 class Token(NamedTuple):
-    """`kind` is number, name, text, row, newline, eof or the symbol itself. `spaced`: space comes before it."""
+    """`kind` is number, name, text, cells, newline, eof or the symbol itself. `spaced`: after a space."""
 
     kind: str
     text: str
@@ -30,8 +29,8 @@ class Token(NamedTuple):
 
 def tokens(lines: list[str]) -> Iterator[Token]:
     """Without comments, and with continued lines joined."""
-    commented = depth = 0
-    continued = False
+    brackets: list[str] = []
+    commented, continued = 0, False
     for number, line in enumerate(lines, 1):
         bare = line.strip()
         if bare in ("%{", "#{") or commented:
@@ -39,23 +38,26 @@ def tokens(lines: list[str]) -> Iterator[Token]:
             continue
         if continued and bare.startswith("%"):
             continue
-        if depth and not continued and (row := _ROW.fullmatch(line)):
-            yield Token("row", row[1], number, True)
-            yield Token("newline", "", number, True)
-            continue
-        at, spaced, continued, after_value = 0, True, False, False
+        at, spaced, after_value, row_start, continued = 0, True, False, not continued, False
         while match := _TOKEN.match(line, at):
             kind = str(match.lastgroup)
-            if match[0] in "'\"" and (spaced or not after_value) and (text := _TEXT.match(line, at)):
+            cell_start = brackets[-1:] == ["["] and spaced and (after_value or row_start)
+            if cell_start and (cells := _CELLS.match(line, at)):
+                kind, match = "cells", cells
+            elif match[0] in "'\"" and (spaced or not after_value) and (text := _TEXT.match(line, at)):
                 kind, match = "text", text
             at = match.end()
             if kind in ("space", "comment", "more"):
                 spaced, continued = True, kind == "more"
                 continue
             kind = match[0] if kind == "symbol" else kind
-            depth += (kind == "[") - (kind == "]")
+            if kind in ("(", "[", "{"):
+                brackets.append(kind)
+            elif kind in (")", "]", "}"):
+                del brackets[-1:]
             yield Token(kind, match[0], number, spaced)
-            spaced, after_value = False, kind in ("number", "name", ")", "]", "}", "'", ".'")
+            spaced = row_start = False
+            after_value = kind in ("number", "name", ")", "]", "}", "'", ".'")
         if not continued:
             yield Token("newline", "", number, True)
     while True:

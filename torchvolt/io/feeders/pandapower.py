@@ -14,8 +14,21 @@ from torchvolt.grid.build import Bus, Line, listing
 from torchvolt.grid.feeder import Feeder, Label
 from torchvolt.io.feeders.parts import Parts, choose_base
 
-_MODELLED = ("bus", "ext_grid", "gen", "impedance", "line", "load", "motor", "sgen", "shunt", "storage")
-_MODELLED += ("switch", "trafo", "ward")
+_MODELLED = (
+    "bus",
+    "ext_grid",
+    "gen",
+    "impedance",
+    "line",
+    "load",
+    "motor",
+    "sgen",
+    "shunt",
+    "storage",
+    "switch",
+    "trafo",
+    "ward",
+)
 _DESCRIPTIONS = {
     "trafo3w": "three-winding transformer",
     "xward": "extended ward",
@@ -25,6 +38,8 @@ _DESCRIPTIONS = {
 }
 # These replay profiles or are our own, and change nothing about the grid.
 _PASSIVE_CONTROLLERS = ("ConstControl", "PandapowerControl")
+# Older nets may lack these columns, but an empty cell in one of them is a fault and not the default.
+_NEVER_EMPTY = ("closed", "f_hz", "in_service", "parallel", "scaling", "step")
 
 
 class _Element:
@@ -39,7 +54,11 @@ class _Element:
 
     def get(self, column: str, default: Any = None) -> Any:
         value = self.row.get(column)
-        return default if pd.isna(value) is True else value
+        if pd.isna(value) is not True:
+            return value
+        if column in _NEVER_EMPTY and column in self.row:
+            raise self.fault(f"has no {column}")
+        return default
 
     def flag(self, column: str, default: bool = False) -> bool:
         value = self.get(column, default)
@@ -49,7 +68,7 @@ class _Element:
 
     def number(self, column: str, default: float | None = None) -> float:
         value = self.get(column, default)
-        if not isinstance(value, Real) or not abs(float(value)) < 1e15:
+        if not isinstance(value, int | float | np.integer | np.floating) or not -1e15 < value < 1e15:
             raise self.fault(f"has no {column}" if value is None else f"has {column} = {value!r}")
         return float(value)
 
