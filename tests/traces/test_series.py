@@ -1,6 +1,7 @@
 """Time series in tables: each form gives the right injections, or a message that names the cause."""
 
 import datetime
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -70,6 +71,9 @@ SAME = {
     "empty rows": WIDE.replace("\n", "\n\n"),
     "margins": "".join(f",{line},\n" for line in WIDE.splitlines()),
     "comments": "# made by a logger\n# " + WIDE + "# end of file\n",
+    "sums": WIDE + "Total,310.5,1810.75,125\n",
+    "no units": renamed(HEADER + "\n,-,-,-"),
+    "wide digits": WIDE.replace("100.5", "１００．５"),
     "joined files": "\n".join([HEADER, ROWS[0], HEADER, *ROWS[1:]]),
     "newest first": "\n".join([HEADER, *ROWS[::-1]]),
     "letter case": WIDE.upper(),
@@ -144,7 +148,7 @@ REFUSED = {
     "line 3, column 'load_2_kw': 'inf' is not": (WIDE.replace("120,", "inf,"), {}),
     "line 3, column 5: a value stands under no header": (WIDE.replace("310.25", "310,25"), {}),
     "line 3.*unclosed quote": (WIDE.replace("310.25", '"310.25'), {}),
-    "line 5.*'Total' is not a time stamp": (WIDE + "Total,1,2,3", {}),
+    "line 5.*'later' is not a time stamp": (WIDE + "later,1,2,3", {}),
     "line 2.*'2024-06-31 10:00' is not a time stamp": (WIDE.replace("06-01 10:00", "06-31 10:00"), {}),
     "line 4.*gap of 2 steps": (WIDE.replace("10:30", "11:00"), {}),
     "line 4.*repeats line 3": (WIDE.replace("10:30", "10:15"), {}),
@@ -159,6 +163,10 @@ REFUSED = {
     "reactive load at bus 7": (renamed("time,load_2_kw,load_7_kw,load_2_kvar"), {}),
     "bus 9 matches no bus": ("time_s,bus,load_kw\n0,9,1\n6,9,1\n", {}),
     "bus 7 has no row for 0:00:06": ("time_s,bus,load_kw\n0,2,1\n0,7,1\n6,2,1\n", {}),
+    "line 2, column 'q_kvar': the cell is empty": (
+        "time_s,bus,load_kw,q_kvar\n0,2,1,\n0,7,1,\n6,2,1,\n6,7,1,",
+        {},
+    ),
     "register": ("time_s,load_kwh\n" + "".join(f"{i},{i}\n" for i in range(30)), {}),
     "runs from 2024-06-01 10:00:00": (WIDE, {"date": "2024-06-02"}),
     "unknown trace option 'units'": (WIDE, {"units": "kW"}),
@@ -200,6 +208,12 @@ def test_totals_shapes_and_reactive_columns(load):
     placed = load("time_s,pv_MW\n0,1\n6,2\n", pv_buses=[2, 7], missing_buses="nominal")
     close(placed.p_mw[0, 0], [0.4, 0.2, 0])
     close(placed.q_mvar[0, 0], [-0.05, -0.075, 0])
+
+
+def test_storage_that_feeds_in_at_nominal(load):
+    feeder = replace(FEEDER, load_mw=FEEDER.load_mw.new_tensor([0.1, -0.3, 0]))
+    close(load("time_s,load_pu\n0,2\n6,1\n", feeder).p_mw[0, 0], [-0.2, 0.6, 0])
+    close(load("time_s,load_mw\n0,2\n6,1\n", feeder).p_mw[0, 0], [-2, 0, 0])
 
 
 def test_labels(load):

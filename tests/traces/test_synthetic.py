@@ -60,6 +60,11 @@ def test_fits_any_feeder(traits):
     assert 1.055 < v_pu.max() < 1.15
 
 
+def test_the_fit_counts_capacitors():
+    feeder = replace(random_feeder(5), shunt_s=torch.full((5,), 0.01j, dtype=torch.complex128))
+    assert in_sce_units(feeder, synthetic_day(feeder)).min() < 11**2
+
+
 def test_per_unit_day_is_the_same_at_any_base_voltage():
     high, low = random_feeder(9, pv=True), random_feeder(9, pv=True, base_kv=0.4)
     low = replace(low, r_ohm=low.r_ohm * 50, x_ohm=low.x_ohm * 50)

@@ -44,7 +44,7 @@ def hardest_step(
         margin, y = programs.widest_margin(room[k], size)
         if margin < -_TOLERANCE:
             size, hardest = max(size, programs.smallest_size(room[k])), int(pending[k])
-            if size == math.inf:
+            if size == math.inf or len(pending) == 1:
                 break
             _, y = programs.widest_margin(room[k], size)
         shortfall = np.minimum(shortfall, (programs.a @ y - room).max(1) * v_unit)

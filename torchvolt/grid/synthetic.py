@@ -34,7 +34,8 @@ def synthetic_day(feeder: Feeder, seed: int = 0) -> Trace:
     if not scale.ohm > 0:
         raise InputError(f"feeder {feeder.name} has no reactance, so reactive power cannot control it")
     r, x = (_on_host(matrix, 2) / scale.ohm for matrix in (feeder.R, feeder.X))
-    idle = _on_host(feeder.open_circuit_kv2, 1) / scale.kv2
+    nothing = feeder.load_mw.new_zeros(1, 1, feeder.n)
+    idle = _on_host(feeder.linear_voltage(nothing, nothing), 1) / scale.kv2
     load, pv = _sites(feeder, r, x)
 
     shapes = load_shapes(stream("synthetic load", seed), feeder.n)

@@ -12,6 +12,8 @@ from torchvolt.io.tables.cells import words
 from torchvolt.io.tables.units import POWER
 
 _BUS = "(?:bus|node|knoten)"
+_FROM = "from|parent|start|send(?:ing)?(?:end)?|source|upstream|von"
+_TO = "to|child|end|receiv(?:e|ing)(?:end)?|target|downstream|nach"
 _ID = "(?:id|no|nr|number|name)?"
 _KM = {
     "km": 1.0,
@@ -30,8 +32,8 @@ _LOAD = "(?:peak|nominal)?(?:load|demand)?"
 
 # Names are matched in lower case, without spaces or punctuation.
 _PLAIN = {
-    "from": rf"{_BUS}?(?:from|parent|start|send(?:ing)?(?:end)?|source|upstream|von){_BUS}?{_ID}|f{_BUS}|{_BUS}[1ai]",
-    "to": rf"{_BUS}?(?:to|child|end|receiv(?:e|ing)(?:end)?|target|downstream|nach){_BUS}?{_ID}|t{_BUS}|{_BUS}[2bj]",
+    "from": rf"{_BUS}?(?:{_FROM}){_BUS}?{_ID}|f{_BUS}|{_BUS}[1ai]",
+    "to": rf"{_BUS}?(?:{_TO}){_BUS}?{_ID}|t{_BUS}|{_BUS}[2bj]",
     "bus": _BUS + _ID,
     "parallel": "(?:n|num)?(?:parallel|circuits)(?:lines)?",
     "closed": "(?:is)?(?:inservice|closed|active|enabled)|(?:br|line|switch)?(?:status|state)|switch",
@@ -40,7 +42,7 @@ _PLAIN = {
     "pv_weight": "pvweight",
     "source": "(?:source|slack|substation)(?:v|vm|voltage)?pu",
     "ratio": "tap|(?:tap|turns)?ratio",
-    "unmodelled": "shift(?:deg(?:ree)?)?|angle|c1?(?:[nuμ]f.*)|.*(?:shunt|capacit(?:or|ance)).*|(?:cap|qc)[km]?var|[bg]s",
+    "unmodelled": "shift(?:deg(?:ree)?)?|angle|c1?(?:[nuμ]f.*)|.*(?:shunt|capacit(?:or|ance)).*|[bg]s",
 }
 # name: (pattern, units)
 _MEASURED = {

@@ -143,9 +143,8 @@ def _substation(table: Table, lines: Sequence[Line]) -> Label:
         return named[0]
     if len(roots) < 2:
         return (roots or buses)[0]
-    if lowest := [bus for bus in (0, 1) if bus in buses][:1]:
-        if lowest[0] in roots:
-            return lowest[0]
+    if (lowest := 0 if 0 in buses else 1) in roots:
+        return lowest
     raise InputError(
         f"{table.source}: no line feeds bus {listing(roots)}, so any may be the substation or an island. "
         "Mark each substation with a row that has it as the 'to' bus, and no 'from' bus or impedance"
@@ -158,8 +157,8 @@ def _base_kv(columns: LineColumns, given: float | None) -> float:
     source = columns.table.source
     if len(stated) > 1:
         raise InputError(
-            f"{source} has several voltage levels ({listing(stated)} kV); a line table holds no transformers, "
-            "so use a MATPOWER or pandapower file"
+            f"{source} has several voltage levels ({listing(stated)} kV); a line table holds no "
+            "transformers, so use a MATPOWER or pandapower file"
         )
     if given is None:
         if not stated:
@@ -175,6 +174,6 @@ def _check_directions(table: Table, feeder: Feeder, lines: Mapping[int, Line], b
     for i, line in lines.items():
         if above.get(line.end) != line.start and buses[i] != Bus(line.end):
             raise InputError(
-                f"{table.source}: line {line} runs towards the substation, so its load or PV may be at either "
-                "end; write the row with the bus that has the load as 'to'"
+                f"{table.source}: line {line} runs towards the substation, so its load or PV may be at "
+                "either end; write the row with the bus that has the load as 'to'"
             )

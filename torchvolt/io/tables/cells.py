@@ -14,6 +14,7 @@ MISSING = frozenset(
 )
 
 _GROUPING = " '’\u00a0\u202f\u2009"
+_NARROW = str.maketrans("．，＋－", ".,+-")
 _NUMBER = re.compile(rf"[-+−]?[.,]?\d[\d.,{_GROUPING}]*(?:[eE][-+]?\d+)?")
 _STAMP = re.compile(
     r"(?:[A-Za-z]{2,9}[.,]? )?(?:\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{2}|\d{8}T\d|\d{1,2}:\d\d"
@@ -33,7 +34,7 @@ def kind_of(cell: str) -> str:
         and not _THOUSANDS.fullmatch(cell)
     ):
         return "stamp"
-    return "number" if _NUMBER.fullmatch(cell) else "text"
+    return "number" if _NUMBER.fullmatch(cell.translate(_NARROW)) else "text"
 
 
 def words(text: str) -> tuple[str, ...]:
@@ -44,7 +45,7 @@ def words(text: str) -> tuple[str, ...]:
 
 def label(cell: str) -> str:
     """A bus label, without the ".0" that a spreadsheet or a column of floats adds."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", cell))
 
 
 def check_cells(subject: object, count: int | np.integer) -> None:
@@ -73,6 +74,7 @@ def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     marks = f"[{other}{_GROUPING}]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|\d*)"
     pattern = re.compile(rf"[-+−]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?")
+    cells = np.array([cell.translate(_NARROW) for cell in cells.tolist()], TEXT)
     plain = str.maketrans({decimal: ".", "−": "-"} | dict.fromkeys(other + _GROUPING))
     values = np.array([float(c.translate(plain)) if pattern.fullmatch(c) else np.nan for c in cells.tolist()])
     return np.where(np.isfinite(values), values, np.nan)

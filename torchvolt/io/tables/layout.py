@@ -13,6 +13,7 @@ from torchvolt.io.tables.sources import Grid
 HeaderTest = Callable[[Sequence[str]], bool]
 
 _SAMPLE_ROWS = 200
+_SUMMARY = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[km]?(?:w|va|var|v)h?|p\.?u\.?|%|m?(?:ohms?|ω)(?:/\w+)?|k?m|k?ft|mi|s|min|h|units?|-|",
     re.IGNORECASE,
@@ -41,7 +42,7 @@ def split_header(grid: Grid, is_header: HeaderTest | None) -> Grid:
             keep[at + 1] = False
     if grid.cells.shape[1] > 1:
         for i in range(len(keep) - 1, -1, -1):
-            if keep[i] and not _is_note(grid.cells[i].tolist()):
+            if keep[i] and not _is_footer(grid.cells[i].tolist()):
                 break
             keep[i] = False
     return replace(
@@ -82,16 +83,20 @@ def _commonest(kinds: Sequence[str]) -> str:
 
 
 def _is_units(row: Sequence[str]) -> bool:
-    return (
-        any(row[1:] or row) and all(_UNIT.fullmatch(cell) for cell in row) and set(row) - {"", "-"} != set()
-    )
+    """A lone "-" under a lone name is an empty cell."""
+    return list(row) != ["-"] and all(_UNIT.fullmatch(cell) for cell in row)
 
 
 def _is_comment(cells: np.ndarray) -> np.ndarray:
-    """ "# text" is a comment; "#3" may be a label and "#N/A" a value."""
+    """A comment needs its space, as "#3" may be a label and "#N/A" a value."""
     first = cells[:, 0]
-    return np.strings.startswith(first, "# ") | (first == "#") | np.strings.startswith(first, "//")
+    return np.any(
+        [first == "#", *(np.strings.startswith(first, mark) for mark in ("# ", "//", "```"))], axis=0
+    )
 
 
-def _is_note(row: Sequence[str]) -> bool:
+def _is_footer(row: Sequence[str]) -> bool:
+    """A note, or a row of sums or means."""
+    if _SUMMARY.fullmatch(row[0]):
+        return True
     return not any(row[1:]) and kind_of(row[0]) == "text" and (" " in row[0] or row[0].startswith("#"))

@@ -79,7 +79,7 @@ def read_parquet(path: Path) -> Grid:
         check_unpacked(path, sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups)))
         # Dictionary-coded text is small on disk, however often it repeats.
         texts = [column.path for column in meta.schema if column.physical_type == "BYTE_ARRAY"]
-        frame = parquet.ParquetFile(path, read_dictionary=texts).read().to_pandas()
+        frame = parquet.ParquetDataset(path, read_dictionary=texts, partitioning=None).read().to_pandas()
         for _, column in frame.select_dtypes("category").items():
             longest = max((len(str(value)) for value in column.cat.categories), default=0)
             check_unpacked(path, longest * len(frame))

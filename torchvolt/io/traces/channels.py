@@ -11,7 +11,7 @@ from torchvolt.errors import InputError, refuse
 from torchvolt.grid.build import listing
 from torchvolt.grid.feeder import Feeder
 from torchvolt.io.tables import Table
-from torchvolt.io.tables.cells import label, words
+from torchvolt.io.tables.cells import words
 from torchvolt.io.tables.units import ENERGY, POWER, RELATIVE, unit_name
 from torchvolt.io.traces.headers import Headers, Meaning, describe
 from torchvolt.io.traces.options import TraceOptions
@@ -38,9 +38,8 @@ def read_channels(
 ) -> tuple[Series, list[Channel]]:
     """`prefix` is "pv_" for the second file, whose columns are generation unless they say otherwise."""
     headers = Headers(feeder)
-    if table.grid.header is None and len(first := table.grid.cells[0].tolist()) > 1:
-        if len(set(first)) == len(first) and all(label(cell) in headers.position for cell in first):
-            table = table.with_first_row_as_header()
+    if table.grid.header is None and _names_buses(table.grid.cells[0].tolist(), headers):
+        table = table.with_first_row_as_header()
     library = Path(table.source).stem.casefold() in _SIMBENCH_GENERATION
     if options.column is None:
         _refuse_library(table, headers, library, prefix)
@@ -70,7 +69,8 @@ def read_channels(
         unit = meaning.unit or unit_name(options.unit or "") or ""
         if unit in ENERGY and len(values) >= _METER_READINGS and np.diff(values).min() >= 0 < np.ptp(values):
             raise InputError(
-                f"{table.source}: column {name!r} never falls, like a meter's register; give the energy of each step"
+                f"{table.source}: column {name!r} never falls, like a meter's register; "
+                "give the energy of each step"
             )
         hours = series.timeline.step_s / 3600 if unit in ENERGY else 1.0
         factors.append(options.scale * (RELATIVE.get(unit) or (POWER | ENERGY)[unit][1] / hours))
@@ -83,14 +83,20 @@ def read_channels(
     return replace(series, values=values), channels
 
 
+def _names_buses(row: list[str], headers: Headers) -> bool:
+    """A header of bus numbers with no time column looks like data."""
+    meanings = {headers.meaning(cell) for cell in row}
+    return 1 < len(row) == len(meanings) and all(meaning and meaning.bus for meaning in meanings)
+
+
 def _refuse_library(table: Table, headers: Headers, library: bool, prefix: str) -> None:
     """A SimBench profile file lists shapes by name, and says nothing of buses."""
     matches = [_SIMBENCH_LOAD.fullmatch(name) for name in table.names if headers.meaning(name) is None]
     profiles = table.names[1:] if library else list(dict.fromkeys(match[1] for match in matches if match))
     if len(profiles) > 1:
         raise InputError(
-            f"{table.source} holds SimBench profiles; set trace.{prefix}column to one of {listing(profiles)}, "
-            "or give a net that assigns them to buses, as in trace.path=simbench:CODE"
+            f"{table.source} holds SimBench profiles; set trace.{prefix}column to one of "
+            f"{listing(profiles)}, or give a net that assigns them to buses, as in trace.path=simbench:CODE"
         )
 
 
@@ -147,7 +153,8 @@ def _open_questions(
     if options.unit is not None and not any(no_unit):
         stated = {meaning.unit for meaning in meanings}
         if unit_name(options.unit) not in stated:
-            yield f"trace.{prefix}unit={options.unit} contradicts the header, which says {listing(sorted(map(str, stated)))}"
+            said = listing(sorted(map(str, stated)))
+            yield f"trace.{prefix}unit={options.unit} contradicts the header's {said}"
     if any(no_role := [meaning.role is None for meaning in meanings]):
         yield (
             f"nothing says whether positive values of {subject(no_role)} are drawn or fed in: "
@@ -163,8 +170,8 @@ def _turn_signs(source: str, values: np.ndarray, channels: list[Channel], option
         if active.any() and values[:, active].max() <= 0 > values[:, active].min():
             if options.sign is None:
                 raise InputError(
-                    f"{source}: the {role} in column {channels[int(active.argmax())].name!r} is never positive; "
-                    f"set trace.sign={opposite} if the file counts it as negative"
+                    f"{source}: the {role} in column {channels[int(active.argmax())].name!r} is never "
+                    f"positive; set trace.sign={opposite} if the file counts it as negative"
                 )
             if options.sign == opposite:
                 values[:, mine] *= -1

@@ -37,8 +37,8 @@ def read_profiles(
     position = own.position_of()
     if strange := set(map(str, own.buses)) ^ set(map(str, feeder.buses)):
         raise InputError(
-            f"{source} is another grid than feeder {feeder.name}: only one has bus {listing(sorted(strange))}; "
-            "set feeder.path to the same net"
+            f"{source} is another grid than feeder {feeder.name}: only one has bus "
+            f"{listing(sorted(strange))}; set feeder.path to the same net"
         )
     terms = []
     for element, column, ending, part in _DRIVEN:

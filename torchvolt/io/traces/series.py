@@ -60,7 +60,9 @@ def read_series(
         return any(name.casefold() == p or fnmatchcase(name.casefold(), p) for p in patterns)
 
     names = table.names
-    times = [k for k in time_columns(table, buses) if not ignored(names[k])]
+    times = [
+        k for k in time_columns(table, buses) if not ignored(names[k]) and words(names[k]) not in _BUS_COLUMNS
+    ]
     rest = [k for k, name in enumerate(names) if k not in times and not ignored(name)]
     bus_column = next((k for k in rest if words(names[k]) in _BUS_COLUMNS), None)
     keys = [k for k in rest if words(names[k]) in _KIND_COLUMNS and table.kind(k) == "text"]
@@ -89,7 +91,9 @@ def read_series(
     picked = [(key, j) for key, rows in groups.items() for j in range(len(columns))]
     if len(groups) > 1:
         # A bus of a long table may leave a whole column blank, as one without PV does.
-        picked = [(key, j) for key, j in picked if not np.isnan(numbers[groups[key], j]).all()] or picked
+        blank = np.isnan(numbers)
+        unused = blank.all(0)
+        picked = [(key, j) for key, j in picked if unused[j] or not blank[groups[key], j].all()]
     check_cells(table.source, len(timeline) * len(picked))
     values = np.full((len(timeline), len(picked)), np.nan)
     for i, (key, j) in enumerate(picked):

@@ -85,7 +85,7 @@ class _Columns:
         self._source, self._values, self._channels, self._feeder = source, values, channels, feeder
         p, q, pv = (each.detach().cpu().numpy() for each in (feeder.load_mw, feeder.load_mvar, feeder.pv_mw))
         self.nominal = {("load", False): p, ("load", True): q, ("pv", False): pv, ("pv", True): pv}
-        self._shares = {"load": p, "injection": p, "pv": pv}
+        self._shares = {"load": p.clip(0), "injection": p.clip(0), "pv": pv.clip(0)}
         if options.pv_buses is not None:
             self._shares["pv"] = np.zeros(feeder.n)
             self._shares["pv"][feeder.positions([bus.strip() for bus in options.pv_buses.split(",")])] = 1
@@ -101,9 +101,9 @@ class _Columns:
         for k, channel in enumerate(self._channels):
             if (channel.role, channel.reactive) == (role, reactive) and mine.setdefault(channel.bus, k) != k:
                 raise InputError(
-                    f"{self._source}: columns {self._channels[mine[channel.bus]].name!r} and {channel.name!r} give "
-                    f"the same quantity for {f'bus {channel.bus}' if channel.bus else 'the feeder'}; "
-                    "leave one out with trace.ignore"
+                    f"{self._source}: columns {self._channels[mine[channel.bus]].name!r} and "
+                    f"{channel.name!r} give the same quantity for "
+                    f"{f'bus {channel.bus}' if channel.bus else 'the feeder'}; leave one out with trace.ignore"
                 )
         total, position = mine.pop(None, None), self._feeder.position_of()
         for bus, k in mine.items():
@@ -141,7 +141,7 @@ class _Columns:
         """What each bus gets of a series for the whole feeder."""
         share = self._shares[channel.role]
         nominal = self.nominal.get((channel.role, channel.reactive), share)
-        if not share.sum() > 0 or (channel.relative and not channel.reactive and not nominal.any()):
+        if not (self.nominal[channel.role, False] if channel.relative else share).any():
             fix = (
                 "give it in kW or MW and set trace.pv_buses"
                 if channel.role == "pv"

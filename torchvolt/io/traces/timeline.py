@@ -75,8 +75,9 @@ def place_rows(
         raise table.fault(
             int(row[k + 1]),
             stamps.column,
-            f"a gap of {known[k + 1] - known[k] - 1} steps of {step_s:g} s follows {timeline.when(int(known[k]))}; "
-            "set trace.fill to zero, previous or linear, or trace.timezone if the clocks changed",
+            f"a gap of {known[k + 1] - known[k] - 1} steps of {step_s:g} s follows "
+            f"{timeline.when(int(known[k]))}; set trace.fill to zero, previous or linear, "
+            "or trace.timezone if the clocks changed",
         )
     return timeline, sample
 
@@ -214,6 +215,7 @@ def _even_steps(table: Table, column: int, instant: np.ndarray) -> tuple[float, 
         raise table.fault(
             int(first[k + 1]),
             column,
-            f"the samples are unevenly spaced: this one comes {steps[k]:g} after the last, and most come {usual:g}",
+            f"the samples are unevenly spaced: this one comes {steps[k]:g} after the last, "
+            f"and most come {usual:g}",
         )
     return float(step), sample.astype(int)[which]
