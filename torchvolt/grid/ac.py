@@ -136,8 +136,6 @@ class AcPlant:
     """v[t] solves the AC power flow for the trace's injections plus the controlled q[t]."""
 
     def __init__(self, feeder: Feeder, trace: Trace) -> None:
-        if trace.p_mw.shape[-1] != feeder.n:
-            raise InputError(f"the trace has {trace.p_mw.shape[-1]} buses and the feeder {feeder.n}")
         self.steps = trace.steps
         self._x = feeder.X
         self._network = _Network(feeder)
