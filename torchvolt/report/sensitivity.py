@@ -1,0 +1,132 @@
+"""The page of a sensitivity study."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchvolt.io.run_folder import SUMMARY, Study, read_json, read_study
+from torchvolt.io.sensitivity import load_sensitivity
+from torchvolt.report.page import Page, Table, cell, subtitle
+from torchvolt.report.sensitivity_figures import pictures
+from torchvolt.studies.sensitivity import Check, Sensitivity
+from torchvolt.studies.sensitivity.result import REACH_TOLERANCE, TOLERANCE
+
+LEADING_PLACES = 3
+
+
+def _outcome(checks: Sequence[Check], failure: str) -> str | None:
+    if not checks:
+        return None
+    (check,) = checks
+    words = "ok" if check.agrees else failure
+    return f"{words} {check.agreeing.sum()}/{len(check.error)}"
+
+
+def _by_input(result: Sensitivity) -> Table:
+    rows = []
+    for name in result.ranking():
+        gradient, elasticities = result.gradients[name], result.elasticities(name)
+        rows.append(
+            [
+                name,
+                f"{cell(float(gradient.value.mean()))} {gradient.unit}",
+                *(float(figure(gradient.total)) for figure in (np.mean, np.min, np.max)),
+                result.elasticity(name),
+                float(elasticities.min()),
+                float(elasticities.max()),
+                _outcome(result.checks_of(name), "FAILS") if gradient.finite else "NOT FINITE",
+                _outcome(result.checks_of(name, reach=True), "FAILS"),
+            ]
+        )
+    return Table(
+        f"Gradients of the {result.loss_name} of {result.controller}",
+        ["input", "mean value", "gradient", "min", "max", "elasticity", "min", "max", "check", "reach"],
+        rows,
+        "The gradient is the change of the mean loss per unit added to every entry of the input. The "
+        "elasticity is its percent change per percent on every entry. Min and max are over the guesses. "
+        "The last two columns count the guesses that pass each check.",
+    )
+
+
+def _places(result: Sensitivity, study: Study) -> Iterator[list[Any]]:
+    for name in result.ranking():
+        gradient = result.gradients[name]
+        if (values := gradient.by_bus) is None or not values.any():
+            continue
+        for i in np.argsort(-np.abs(values.mean(0)), kind="stable")[:LEADING_PLACES]:
+            bus, column = study.buses[i], values[:, i]
+            place = f"line {study.upstream[i]} – {bus}" if gradient.kind == "line" else f"bus {bus}"
+            yield [name, place, gradient.unit, *(float(f(column)) for f in (np.mean, np.min, np.max))]
+
+
+def _checks(result: Sensitivity) -> Table:
+    rows = [
+        [
+            check.subject if len(check.inputs) == 1 else "all inputs together",
+            "reach" if check.reach else "derivative",
+            guess,
+            *(
+                float(values[k])
+                for values in (check.step, check.predicted, check.measured, 100 * check.error)
+            ),
+            bool(check.smooth[k]),
+            bool(check.agreeing[k]),
+        ]
+        for check in result.checks
+        for k, guess in enumerate(result.guesses)
+    ]
+    return Table(
+        "Finite differences",
+        [
+            "along",
+            "check",
+            "guess",
+            "step",
+            "predicted slope",
+            "measured slope",
+            "error %",
+            "smooth",
+            "passes",
+        ],
+        rows,
+        f"A derivative passes within {TOLERANCE:.0%}, and the prediction of a finite change within "
+        f"{REACH_TOLERANCE:.0%}. Steps are relative to the inputs, and to a tenth of a voltage limit.",
+        terminal=False,
+    )
+
+
+def _verdict(result: Sensitivity) -> str:
+    guesses = f"{len(result.guesses)} guesses" if len(result.guesses) > 1 else "one run"
+    loss = f"The {result.loss_name} of {result.controller} is {cell(result.loss)} over {guesses}"
+    if not result.verified:
+        return f"{loss}. Its gradients failed their checks and should not be relied on."
+    worst = max(float(check.error.max()) for check in result.checks if not check.reach)
+    trust = f"The gradients match finite differences to {100 * worst:.2g}%"
+    if not all(check.agrees for check in result.checks):
+        trust += ", but not all of them predict a change of practical size"
+    top = result.ranking()[0]
+    if not abs(elasticity := result.elasticity(top)) > 0:
+        return f"{loss}, and does not respond to scaling these inputs. {trust}."
+    return f"{loss}, and responds most to {top}, with an elasticity of {cell(elasticity)}. {trust}."
+
+
+@np.errstate(all="ignore")
+def page(folder: Path) -> Page:
+    result, summary, study = load_sensitivity(folder), read_json(folder / SUMMARY), read_study(folder)
+    tables = [_by_input(result)]
+    if places := list(_places(result, study)):
+        columns = ["input", "where", "per", "gradient", "min", "max"]
+        tables.append(
+            Table("Where they are largest", columns, places, "by_bus.csv lists every bus and line.")
+        )
+    return Page(
+        title="Sensitivity study",
+        verdict=_verdict(result),
+        subtitle=subtitle(summary),
+        warnings=[*result.flags, *result.notes],
+        tables=[*tables, _checks(result)],
+        pictures=list(pictures(result, study)),
+        synthetic=summary["trace"]["synthetic"],
+    )
