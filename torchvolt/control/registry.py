@@ -3,12 +3,25 @@
 from torchvolt.control.baselines import Droop, LiFeasible, LiOptimal, TrueModel, Uncontrolled
 from torchvolt.control.briefing import Briefing
 from torchvolt.control.controller import Controller
+from torchvolt.control.probing.least_squares import LeastSquares
+from torchvolt.control.probing.probe import Probe
 from torchvolt.control.robust import Chase, ChasePartial, Fixed, Known
 from torchvolt.errors import InputError, choose
 
 CONTROLLERS: dict[str, type[Controller]] = {
     kind.name: kind
-    for kind in (Uncontrolled, Known, Fixed, Chase, ChasePartial, LiFeasible, LiOptimal, Droop)
+    for kind in (
+        Uncontrolled,
+        Known,
+        Fixed,
+        Chase,
+        ChasePartial,
+        LiFeasible,
+        LiOptimal,
+        Droop,
+        LeastSquares,
+        Probe,
+    )
 }
 
 

@@ -1,0 +1,84 @@
+"""A short experiment that tells a changed grid from an unusual load."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from torchvolt.control.probing.regression import Buses, Matrix
+from torchvolt.control.probing.samples import Steps
+from torchvolt.control.probing.tree import Parents, paths_of
+
+# After how many steps an audit is evaluated. The last one ends it.
+LOOKS = (8, 10, 12, 14, 16, 18, 20, 26, 32, 40, 48)
+# Losses make the AC sensitivity depart from X. A line's response may be off by this share of itself,
+LINE_TOLERANCE = 0.5
+# plus this share of the largest response at any bus,
+GRID_TOLERANCE = 0.05
+# plus this many standard errors of the fit.
+FIT_TOLERANCE = 4.0
+
+
+class Verdict(NamedTuple):
+    """`refuted` marks the buses whose line does not respond as the fit says. `cleared`: all lines do."""
+
+    refuted: Buses
+    cleared: bool
+
+
+def audit_direction(
+    jump: Float[np.ndarray, " n"], parent: Parents, controlled: Buses, noise: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Injections, of at most 1, that send power through the lines whose voltage drop jumped most.
+
+    If such a line is open, the power takes a longer way and the drop responds more. `noise` covers the rest.
+    """
+    below = paths_of(parent) * controlled[:, None]
+    beside = np.where(parent >= 0, below[:, parent] - below, 0.0)
+    loops = below / np.maximum(below.sum(0), 1) - beside / np.maximum(beside.sum(0), 1)
+    aimed = loops @ np.square(jump)
+    direction = controlled * (aimed / (np.abs(aimed).max() or 1.0) + noise / 4)
+    return direction / np.abs(direction).max()
+
+
+def judge(steps: Steps, x: Matrix, above: Parents, entry_ohm: float, false_alarm: float) -> Verdict:
+    """Test, line by line, whether what the model fails to predict follows the probes' random amplitudes.
+
+    No load can follow them, so a t-test holds whatever the disturbance. The main directions of Π's own
+    actions are regressed out, since a wrong model mispredicts those too.
+    """
+    from scipy.special import stdtrit
+
+    dv, u, z = steps
+    if not z.any():
+        return Verdict(np.zeros(len(x), bool), False)
+    left, strengths, right = np.linalg.svd(z, full_matrices=False)
+    amplitude, direction = left[:, 0], strengths[0] * right[0]
+    lines = x - np.where(above[:, None] >= 0, x[above], 0.0)
+    residual = dv - np.where(above >= 0, dv[:, above], 0.0) - u @ lines.T
+    others = np.linalg.svd((u - np.outer(amplitude, direction)) @ x, full_matrices=False)[0]
+    design = np.column_stack([np.ones(len(u)), others[:, : len(u) // 4]])
+
+    effect, spread, spare = np.zeros(len(x)), np.full(len(x), np.inf), np.ones(len(x))
+    read = np.isfinite(residual)
+    patterns, which = np.unique(read, axis=1, return_inverse=True)
+    for k, rows in enumerate(patterns.T):
+        if (free := rows.sum() - design.shape[1] - 1) < 2:
+            continue
+        group, basis = which.ravel() == k, np.linalg.qr(design[rows])[0]
+        cause, rest = (
+            part - basis @ (basis.T @ part) for part in (amplitude[rows], residual[rows][:, group])
+        )
+        if (energy := cause @ cause) > 1e-9:
+            effect[group], spare[group] = cause @ rest / energy, free
+            spread[group] = np.sqrt(np.square(rest - np.outer(cause, effect[group])).sum(0) / free / energy)
+
+    own = np.maximum(np.abs(lines @ direction), np.linalg.norm(lines * direction, axis=1))
+    tolerance = (
+        LINE_TOLERANCE * own
+        + GRID_TOLERANCE * np.abs(x @ direction).max()
+        + FIT_TOLERANCE * entry_ohm * np.linalg.norm(direction)
+    )
+    effect, critical = np.abs(effect), -stdtrit(spare, false_alarm / len(x) / 2)
+    refuted = (effect > tolerance) & (effect > critical * spread)
+    return Verdict(refuted, bool((effect + 3 * spread < tolerance)[read.any(0)].all()))

@@ -1,0 +1,101 @@
+"""What `probe` has learned of each member's grid, and how it changed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchvolt.control.probing.fit import Fit
+from torchvolt.control.probing.regression import Buses
+from torchvolt.control.probing.samples import on_host, with_member
+from torchvolt.control.probing.tree import Parents, has_lines
+from torchvolt.control.state import Stateful
+from torchvolt.grid.feeder import Label
+
+CHANGES_KEPT = 16
+
+
+def _finite(value: float) -> float | None:
+    return value if np.isfinite(value) else None
+
+
+class Belief(Stateful):
+    """The newest `Fit` of each member as tensors, and its last `CHANGES_KEPT` changes, oldest first.
+
+    `error` is infinite until there is a fit. A change holds the step of its detection and that of its
+    onset, then the tree before it, then the refuted lines' upper ends (-2 for the others).
+    """
+
+    STATE = ("x", "error", "entry_ohm", "parent", "x_ohm", "x_std_ohm", "confidence", "changes", "changed")
+
+    def __init__(self, x_initial: Float[Tensor, "batch n n"]) -> None:
+        self.x = x_initial.detach()
+        batch, n, _ = self.x.shape
+        self.error, self.entry_ohm = self.x.new_full((batch,), torch.inf), self.x.new_zeros(batch)
+        self.x_ohm, self.x_std_ohm, self.confidence = (self.x.new_zeros(batch, n) for _ in range(3))
+        self.parent = self.x.new_full((batch, n), -1, dtype=torch.int64)
+        self.changes = self.parent.new_zeros(batch, CHANGES_KEPT, 2 + 2 * n)
+        self.changed = self.parent.new_zeros(batch)
+
+    def adopt(self, member: int, fit: Fit) -> None:
+        for name, value in vars(fit).items():
+            setattr(self, name, with_member(getattr(self, name), member, value))
+
+    def note_change(self, member: int, step: int, onset: int, refuted: Buses, above: Parents) -> None:
+        change = np.concatenate([[step, onset], on_host(self.parent[member]), np.where(refuted, above, -2)])
+        self.changes = with_member(
+            self.changes, member, np.vstack([on_host(self.changes[member, 1:]), change])
+        )
+        self.changed = with_member(self.changed, member, self.changed[member] + 1)
+        self.error = with_member(self.error, member, 1.0)
+        self.confidence = with_member(self.confidence, member, 0.0)
+
+    def findings(self, buses: Sequence[Label]) -> dict[str, list[Any]]:
+        # The controller is not told the substation's label.
+        labels, members = [*buses, None], range(len(self.x))
+        return {
+            "fit_error": [_finite(error) for error in self.error.tolist()],
+            "topology": [self._topology(member, labels) for member in members],
+            "changes_detected": self.changed.tolist(),
+            "changes": [self._changes(member, labels) for member in members],
+        }
+
+    def _topology(self, member: int, labels: Sequence[Label | None]) -> list[dict[str, Any]]:
+        if self.error[member].isinf():
+            return []
+        columns = (
+            values[member].tolist() for values in (self.parent, self.x_ohm, self.x_std_ohm, self.confidence)
+        )
+        return [
+            {
+                "from": labels[above],
+                "to": labels[bus],
+                "x_ohm": _finite(x_ohm),
+                "x_std_ohm": _finite(std),
+                "confidence": confidence,
+            }
+            for bus, (above, x_ohm, std, confidence) in enumerate(zip(*columns, strict=True))
+        ]
+
+    def _changes(self, member: int, labels: Sequence[Label | None]) -> list[dict[str, Any]]:
+        def lines(above: np.ndarray, chosen: np.ndarray) -> list[list[Label | None]]:
+            return [[labels[above[bus]], labels[bus]] for bus in np.flatnonzero(chosen)]
+
+        n, found = len(labels) - 1, []
+        after = on_host(self.parent[member])
+        for change in on_host(self.changes[member])[::-1][: int(self.changed[member])]:
+            before, refuted = change[2 : 2 + n], change[2 + n :]
+            found.append(
+                {
+                    "step": int(change[0]),
+                    "onset": int(change[1]),
+                    "suspected": lines(refuted, refuted > -2),
+                    "opened": lines(before, ~has_lines(after[None], before)[0]),
+                    "closed": lines(after, ~has_lines(before[None], after)[0]),
+                }
+            )
+            after = before
+        return found[::-1]

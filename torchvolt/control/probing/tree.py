@@ -1,0 +1,114 @@
+"""From a noisy X to the tree behind it.
+
+With the substation as a node at X = 0, d_ij = X_ii + X_jj - 2 X_ij is twice the reactance of the path from
+bus i to bus j. The lines are therefore the minimum spanning tree of d.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+
+from torchvolt.control.probing.regression import Buses, Matrix, Moments
+from torchvolt.grid.feeder import path_matrix
+
+Parents = Int[np.ndarray, " n"]
+Matrices = Float[np.ndarray, "draws n n"]
+
+
+def paths_of(parent: Parents) -> Matrix:
+    return path_matrix(parent.tolist(), torch.zeros((), dtype=torch.float64, device="cpu")).numpy()
+
+
+def across_lines(values: Float[np.ndarray, "*steps n"], parent: Parents) -> Float[np.ndarray, "*steps n"]:
+    """Each bus's value less that of the bus above it. The substation's is 0."""
+    return values - np.where(parent >= 0, values[..., parent], 0.0)
+
+
+def completed(x: Matrices, measured: Bool[np.ndarray, "n n"]) -> Matrices:
+    """Symmetric matrices from the measured entries. The rest are the least that a tree allows.
+
+    The paths to i and j share at least what both share with the path to any third bus.
+    """
+    copies = measured.astype(float) + measured.T
+    x = x * measured
+    x = (x + x.swapaxes(1, 2)) / np.maximum(copies, 1)
+    whole = x.copy()
+    for i in np.flatnonzero((copies == 0).any(1)):
+        open_, third = np.flatnonzero(copies[i] == 0), np.flatnonzero(copies[i] > 0)
+        shared = np.minimum(x[:, i, None, third], x[:, open_[:, None], third])
+        whole[:, i, open_] = shared.max(-1, initial=0.0)
+    return whole
+
+
+def distances(x: Matrices) -> Float[np.ndarray, "draws nodes nodes"]:
+    """d between all buses, with the substation last."""
+    x = np.pad(x, ((0, 0), (0, 1), (0, 1)))
+    depth = x.diagonal(axis1=1, axis2=2)
+    return depth[:, :, None] + depth[:, None, :] - 2 * x
+
+
+def loose_ends(d: Float[np.ndarray, "nodes nodes"], partial: Buses, resolution_ohm: float) -> Buses:
+    """The buses, among those without a meter or without control, that look just like some other bus.
+
+    Nothing that can be measured flows through their lines.
+    """
+    apart = d + np.diag(np.full(len(d), np.inf))
+    return partial & (apart[:-1].min(1) <= resolution_ohm)
+
+
+def spanning_trees(d: Float[np.ndarray, "draws nodes nodes"]) -> Int[np.ndarray, "draws n"]:
+    """Prim's algorithm from the substation, for all draws at once. The parents, with -1 for the substation."""
+    draws, n = np.arange(len(d)), d.shape[1] - 1
+    parent, reach, waiting = np.full((len(d), n), -1), d[:, -1, :n].copy(), np.ones((len(d), n), bool)
+    for _ in range(n):
+        bus = np.where(waiting, reach, np.inf).argmin(1)
+        waiting[draws, bus] = False
+        offer = d[draws, bus, :n]
+        closer = waiting & (offer < reach)
+        parent, reach = np.where(closer, bus[:, None], parent), np.where(closer, offer, reach)
+    return parent
+
+
+def has_lines(trees: Int[np.ndarray, "draws n"], parent: Parents) -> Bool[np.ndarray, "draws n"]:
+    """Whether each tree has each line of `parent`, in either direction."""
+    return (trees == parent) | ((parent >= 0) & (trees[:, parent] == np.arange(len(parent))))
+
+
+class Lines(NamedTuple):
+    """A tree's reactances and its X. `normal` is the Hessian of their fit, under the row `weight`."""
+
+    x_ohm: Float[np.ndarray, " n"]
+    x: Matrix
+    weight: Matrix
+    normal: Matrix
+
+    def covariance(self, paths: Matrix, gram: Matrix, noise: Matrix) -> Matrix:
+        """Of the reactances, where a step's residual has the covariance `noise`."""
+        felt, inverse = self.weight @ paths, np.linalg.inv(self.normal)
+        return inverse @ (4 * (felt.T @ noise @ felt) * (paths.T @ gram @ paths)) @ inverse
+
+
+def fit_lines(paths: Matrix, moments: Moments, weight: Matrix, usual_ohm: float) -> Lines:
+    """The reactances x ≥ 0 of least loss for X = 2 P diag(x) Pᵀ: n unknowns in place of n(n + 1)/2.
+
+    A line that the data say nothing about gets `usual_ohm`.
+    """
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import nnls
+
+    felt = weight @ paths
+    normal = 4 * (paths.T @ felt) * (paths.T @ moments.gram @ paths)
+    target = 2 * (felt * (moments.cross @ paths)).sum(0)
+    own = normal.diagonal()
+    tie = np.where(own > 0, 1e-9 * own, own.max() or 1.0)
+    normal, target = normal + np.diag(tie), target + tie * usual_ohm
+    unit = normal.diagonal() ** -0.5
+    scaled, target = normal * np.outer(unit, unit), target * unit
+    solution = np.linalg.solve(scaled, target)
+    if solution.min() < 0:
+        root = np.linalg.cholesky(scaled)
+        solution = nnls(root.T, solve_triangular(root, target, lower=True), maxiter=100 * len(root))[0]
+    x_ohm = unit * solution
+    return Lines(x_ohm, 2 * (paths * x_ohm) @ paths.T, weight, normal)
