@@ -1,7 +1,8 @@
 """From a config to the feeder, the trace and the experiment."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -12,15 +13,20 @@ from torchvolt.control.settings import ControlSettings
 from torchvolt.errors import InputError, choose
 from torchvolt.grid.feeder import Feeder, Label
 from torchvolt.grid.sce import sce56
+from torchvolt.grid.shapes import STEPS
 from torchvolt.grid.synthetic import synthetic_day
 from torchvolt.grid.trace import Trace
 from torchvolt.io.feeders import load_feeder
+from torchvolt.io.feeders.nets import is_simbench, load_net
 from torchvolt.io.traces import TraceOptions, load_trace
 from torchvolt.solvers.backends import BACKENDS
 from torchvolt.studies.experiment import Experiment
+from torchvolt.studies.memory import memory_needed, require_memory
 from torchvolt.studies.scenario import PLANTS
 
 Config = Mapping[str, Any]
+# A SimBench grid takes seconds to build, and one often gives both the feeder and the trace.
+_simbench_net = lru_cache(maxsize=1)(load_net)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,9 @@ def load_inputs(config: Config) -> Inputs:
     experiment, device, controllers = experiment_of(config), device_of(config), controllers_of(config)
     batch = value_of(config, "batch", int, least=1)
     feeder = feeder_of(config)
+    # Fitting a day to a feeder is work too, so first refuse one on which not even one guess would fit.
+    least = memory_needed(feeder.n, 2 if config["trace"]["path"] else STEPS, experiment, (), 1)
+    require_memory(least, device, f"feeder {feeder.name}, with {feeder.n:,} buses,")
     trace = trace_of(config, feeder)
     return Inputs(feeder.to(device), trace.to(device), experiment, device, controllers, batch)
 
@@ -48,8 +57,8 @@ def experiment_of(config: Config) -> Experiment:
     parts: dict[str, Any] = {
         name: section(config, name, kind) for name, kind in SECTIONS.items() if name != "trace"
     }
-    for key, options in (("plant", PLANTS), ("backend", BACKENDS)):
-        choose(key, value_of(config, key, str), options)  # type: ignore[misc]
+    choose("plant", value_of(config, "plant", str), PLANTS)
+    choose("backend", value_of(config, "backend", str), BACKENDS)
     control = ControlSettings(
         **{field.name: parts[field.name] for field in fields(ControlSettings) if field.name in parts},
         meter_noise=value_of(config, "meters.noise", float),
@@ -94,6 +103,8 @@ def feeder_of(config: Config) -> Feeder:
         "sheet": value_of(config, "feeder.sheet", str | int | None),
     }
     if (path := _path(config, "feeder")) is not None:
+        if is_simbench(path):
+            return replace(load_feeder(_simbench_net(path), **options), name=path)
         return load_feeder(path, **options)
     _refuse_idle("feeder", [name for name, value in options.items() if value is not None])
     return sce56()
@@ -107,6 +118,8 @@ def trace_of(config: Config, feeder: Feeder) -> Trace:
         return synthetic_day(feeder, seed)
     if seed:
         raise InputError("trace.seed chooses a synthetic day, so it does not go with trace.path")
+    if is_simbench(path):
+        return replace(load_trace(_simbench_net(path), feeder, **options), source=path)
     return load_trace(path, feeder, **options)
 
 

@@ -44,7 +44,7 @@ def default_fields() -> dict[str, dict[str, Any]]:
 
 
 def typed(key: str, value: Any, kind: Any) -> Any:
-    """`value` as the annotation `kind`, or an error that names `key`. One item may stand for a list of one."""
+    """`value` as the annotation `kind`, or an error that names `key`. An item stands for a list of one."""
     if kind is Any:
         return _numbers(key, value)
     options = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
@@ -109,11 +109,12 @@ def unknown_key(key: str, declared: Mapping[str, Any]) -> str:
     keys = list(dotted_keys(declared))
     close = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
     close = close or difflib.get_close_matches(key, [*keys, "setting"], n=2, cutoff=0.7)
-    return f"unknown key {key} ({f'''did you mean {' or '.join(close)}?''' if close else '--cfg job lists them'})"
+    hint = f"did you mean {' or '.join(close)}?" if close else "--cfg job lists the keys"
+    return f"unknown key {key} ({hint})"
 
 
 def key_faults(config: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterator[str]:
-    """Where `config` has other keys than `declared`. Hydra lets +KEY, ~KEY and overlays make any such change."""
+    """Where `config` has other keys than `declared`. Hydra lets +KEY, ~KEY and overlays change them."""
 
     def walk(given: Mapping[str, Any], known: Mapping[str, Any], above: str) -> Iterator[str]:
         yield from (f"{above}{key} cannot be deleted" for key in known if key not in given)
@@ -124,10 +125,7 @@ def key_faults(config: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterat
                 if isinstance(value, dict):
                     yield from walk(value, group, f"{above}{key}.")
                 else:
-                    yield f"{above}{key} is a group of keys; set one, such as {above}{key}.{_first(group)}={value}"
+                    example = f"{above}{key}.{'path' if 'path' in group else next(iter(group))}"
+                    yield f"{above}{key} is a group of keys; set one of them, such as {example}"
 
     return walk(config, declared, "")
-
-
-def _first(group: Mapping[str, Any]) -> str:
-    return "path" if "path" in group else next(iter(group))

@@ -31,7 +31,7 @@ _LIBRARIES = ("torchvolt", "torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "h
 
 @dataclass(frozen=True)
 class Study:
-    """What a folder holds and how to make it again. `config` is YAML; line i joins `upstream[i]` to `buses[i]`."""
+    """What a folder holds and how to make it again. `config` is YAML. `upstream[i]` feeds `buses[i]`."""
 
     kind: str
     command: str
@@ -108,9 +108,10 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(file, **plain)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, *names: str) -> dict[str, np.ndarray]:
+    """All arrays of a file, or those of `names` that it has."""
     with reading(path, "saved arrays"), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        return dict(saved)
+        return {name: saved[name] for name in saved.files if name in names or not names}
 
 
 def write_study(folder: Path, study: Study) -> None:
@@ -127,7 +128,7 @@ def read_study(folder: Path) -> Study:
 
 @contextlib.contextmanager
 def reserved(folder: Path, kind: str) -> Iterator[None]:
-    """Hold a folder for one study. Refuses one that is in use, or that holds anything else in its files' place."""
+    """Hold a folder for one study. Refuses one that is in use, or where other work would be overwritten."""
     lock = FileLock(folder / _LOCK, timeout=0)
     try:
         lock.acquire()

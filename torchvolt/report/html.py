@@ -19,6 +19,7 @@ STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
+    "agg.path.chunksize": 5000,
     "font.size": 9,
     "legend.frameon": False,
 }

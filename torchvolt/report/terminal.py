@@ -1,6 +1,7 @@
 """A page and a progress bar in the terminal."""
 
 import contextlib
+import textwrap
 from collections.abc import Callable, Iterator
 
 from rich import box
@@ -31,13 +32,17 @@ def _safe(text: str) -> str:
 def _rich(table: Table) -> RichTable:
     shown = RichTable(
         title=_safe(table.title),
+        show_edge=False,
         title_justify="left",
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         collapse_padding=True,
     )
     for i, column in enumerate(table.columns):
-        shown.add_column(_safe(column), justify="right" if i else "left", overflow="fold", no_wrap=not i)
+        # In a narrow terminal the headings wrap, and never the numbers.
+        widest = max(len(text) for text in (*column.split(), *(cell(row[i]) for row in table.rows), ""))
+        heading = textwrap.fill(_safe(column), max(widest, 1))
+        shown.add_column(heading, justify="right" if i else "left", overflow="fold")
     for row in table.rows:
         shown.add_row(*(_safe(cell(value)) for value in row))
     return shown
@@ -48,7 +53,7 @@ def show(page: Page) -> None:
     out.print(_safe(page.subtitle), end="\n\n", soft_wrap=True)
     for table in page.tables:
         if table.terminal:
-            out.print(_rich(table))
+            out.print(_rich(table), "")
     for warning in page.all_warnings:
         out.print(_safe(f"Warning: {warning}"), style="yellow", soft_wrap=True)
     out.print(_safe(page.verdict), style="bold", soft_wrap=True)

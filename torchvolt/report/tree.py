@@ -15,7 +15,7 @@ MOST_LABELS = 160
 
 
 def layout(buses: Sequence[Label], upstream: Sequence[Label]) -> dict[Label, tuple[int, int]]:
-    """(column, row) of every bus and substation. The longest branch goes straight on; the others hang below."""
+    """(column, row) of every bus and substation. The longest branch goes straight on, the others below."""
     below, fed = defaultdict(list), set(buses)
     for bus, above in zip(buses, upstream, strict=True):
         below[above].append(bus)
@@ -63,7 +63,7 @@ def draw_tree(
     limits: tuple[float, float] | None = None,
     cmap: str | None = None,
 ) -> dict[Label, tuple[int, int]]:
-    """Draw on matplotlib axes, and return the position of every label. Line i joins `upstream[i]` to `buses[i]`.
+    """Draw on matplotlib axes, and return each label's position. Line i joins `upstream[i]` to `buses[i]`.
 
     Values share one colour scale, which diverges around 0 if any is negative. NaN is grey.
     A `label` adds the colour bar.
