@@ -74,7 +74,7 @@ def _row_above_data(rows: list[list[str]]) -> int | None:
             break
         named.pop()
     plain = [i for i in named if not rows[i][0].startswith(("#", "//"))]
-    return (plain or named or [None])[-1]
+    return max(plain or named, default=None)
 
 
 def _commonest(kinds: Sequence[str]) -> str:

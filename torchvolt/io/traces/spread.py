@@ -103,7 +103,8 @@ class _Columns:
                 raise InputError(
                     f"{self._source}: columns {self._channels[mine[channel.bus]].name!r} and "
                     f"{channel.name!r} give the same quantity for "
-                    f"{f'bus {channel.bus}' if channel.bus else 'the feeder'}; leave one out with trace.ignore"
+                    f"{f'bus {channel.bus}' if channel.bus else 'the feeder'}; "
+                    "leave one out with trace.ignore"
                 )
         total, position = mine.pop(None, None), self._feeder.position_of()
         for bus, k in mine.items():

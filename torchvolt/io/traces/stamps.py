@@ -135,7 +135,7 @@ def _written(
     parts = {}
     for row, cell in enumerate(cells):
         if cell not in parts:
-            text = re.sub(r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1T\2:\3:\4", cell)
+            text = re.sub(r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1T\2:\3:\4", cell) if cell[8:9] == "T" else cell
             match = _STAMP.fullmatch(text) if 0 < len(text) < 80 else None
             if match is None or (match["date"] and int(match["h"] or 0) > 24):
                 raise table.fault(row, column, f"{cell[:60]!r} is not a time stamp")

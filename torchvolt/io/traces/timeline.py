@@ -1,8 +1,8 @@
 """From stamped rows to evenly spaced samples: summer time, order, repeats and gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -22,6 +22,7 @@ _SUMMER_TIME_RULES = (
     "Australia/Sydney",
 )
 _JITTER = 0.2
+_ZONE_RANGE_S = (-2e9, 1e10)
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def _instants(
         utc = clock - stamps.offset_s
         if zone is None:
             return utc, stamps.offset_s, True
-        return utc, _seconds(_index(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None)) - utc, True
+        return utc, _offsets(utc, lambda moment: moment.replace(tzinfo=UTC).astimezone(zone)), True
     if zone is not None:
         utc = _localised(clock, groups, zone)
         if np.isnan(utc).any():
@@ -138,7 +139,9 @@ def _instants(
         return utc, np.round(clock - utc), True
     # An hour that is skipped or repeated just when a summer-time rule says so is summer time.
     best, flaws = clock, _flaws(clock, groups)
-    for name in _SUMMER_TIME_RULES if flaws else ():
+    for name in _SUMMER_TIME_RULES:
+        if not flaws:
+            break
         utc = _localised(clock, groups, ZoneInfo(name))
         if not np.isnan(utc).any() and (left := _flaws(utc, groups)) < flaws:
             best, flaws = utc, left
@@ -152,27 +155,32 @@ def _zone(name: str | None) -> ZoneInfo | None:
         raise InputError(f"trace.timezone={name} is unknown; use a name such as Europe/Berlin") from error
 
 
-def _index(seconds: np.ndarray) -> Any:
-    import pandas as pd
+def _offsets(seconds: np.ndarray, locate: Callable[[datetime], datetime]) -> np.ndarray:
+    """Each time's lead over UTC once `locate` puts it in a zone. On most days one look-up serves all."""
 
-    return pd.DatetimeIndex(np.round(seconds * 1e6).astype("int64").view("datetime64[us]"))
+    def lead(second: float) -> float:
+        return (
+            locate(datetime(1970, 1, 1) + timedelta(seconds=second)).utcoffset() or timedelta()
+        ).total_seconds()
 
-
-def _seconds(index: Any) -> np.ndarray:
-    return (index.to_numpy() - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    seconds = seconds.clip(*_ZONE_RANGE_S)
+    days, which = np.unique(seconds // DAY_S, return_inverse=True)
+    starts, ends = (np.array([lead(day * DAY_S) for day in edge.tolist()]) for edge in (days, days + 1))
+    offsets, changing = starts[which], (starts != ends)[which]
+    offsets[changing] = [lead(second) for second in seconds[changing].tolist()]
+    return offsets
 
 
 def _localised(clock: np.ndarray, groups: Sequence[np.ndarray], zone: ZoneInfo) -> np.ndarray:
     """UTC, with NaN for a time that the zone skips. Of two equal stamps the first is in summer time."""
-    if not 0 < clock.min() <= clock.max() < 9e9:
-        return clock
-    summer = np.zeros(len(clock), bool)
+    first = np.zeros(len(clock), bool)
     for rows in groups:
-        summer[rows[np.unique(clock[rows], return_index=True)[1]]] = True
+        first[rows[np.unique(clock[rows], return_index=True)[1]]] = True
         if clock[rows[0]] > clock[rows[-1]]:
-            summer[rows] = ~summer[rows]
-    local = _index(clock).tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-    return _seconds(local.tz_convert("UTC").tz_localize(None))
+            first[rows] = ~first[rows]
+    before = _offsets(clock, lambda local: local.replace(tzinfo=zone))
+    after = _offsets(clock, lambda local: local.replace(tzinfo=zone, fold=1))
+    return np.where(before < after, np.nan, clock - np.where(first, before, after))
 
 
 def _flaws(instant: np.ndarray, groups: Sequence[np.ndarray]) -> int:
