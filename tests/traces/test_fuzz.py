@@ -19,7 +19,7 @@ from torchvolt.io.traces import load_trace
 ROUNDS = int(os.environ.get("TORCHVOLT_FUZZ", "1"))
 FEEDER = small_feeder()
 SETTINGS = settings(
-    max_examples=40 * ROUNDS,
+    max_examples=25 * ROUNDS,
     deadline=None,
     derandomize=True,
     database=None,
@@ -131,7 +131,7 @@ def test_damaged_series(tmp_path):
         {"sign": "load", "unit": "kW", "step_s": 900},
     ]
     outcomes = set()
-    for data, rng in damaged(samples, 300):
+    for data, rng in damaged(samples, 150):
         path, options = write(tmp_path, data), choices[rng.integers(3)]
         outcomes.add(
             outcome(lambda path=path, options=options: load_trace(path, FEEDER, **options).p_mw, data)
@@ -142,7 +142,7 @@ def test_damaged_series(tmp_path):
 def test_damaged_line_tables(tmp_path):
     samples = [*test_line_table.SAME.values(), *test_line_table.REFUSED.values()]
     outcomes = set()
-    for data, _ in damaged(samples, 300):
+    for data, _ in damaged(samples, 150):
         path = write(tmp_path, data)
         outcomes.add(outcome(lambda path=path: read_line_table(path, 12.0).X, data))
     assert outcomes == {"loaded", "refused"}

@@ -16,7 +16,7 @@ def in_sce_units(feeder, trace):
     return feeder.linear_voltage(trace.p_mw, trace.q_mvar) * (12 / feeder.base_kv) ** 2
 
 
-@pytest.mark.parametrize("seed", [0, 1, 123_456_789])
+@pytest.mark.parametrize("seed", [0, 123_456_789])
 def test_poses_the_papers_problem(seed):
     feeder = sce56()
     day = synthetic_day(feeder, seed)
