@@ -125,8 +125,11 @@ class SelectionTerms:
 
     @property
     def violation_weight(self) -> float:
-        """Where the set is empty, 0.01 kV² of violation at a bus weighs as much as a move of 1 ohm."""
-        return (100 * self.unit_ohm / self.unit_kv2) ** 2
+        """Where the set is empty, 1 kV² of violation at a bus weighs as much as a move of 1 ohm.
+
+        A heavier weight lets a single outlier drag the model to the edge of 𝒳.
+        """
+        return (self.unit_ohm / self.unit_kv2) ** 2
 
     @property
     def tolerance_kv2(self) -> float:

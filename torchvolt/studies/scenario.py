@@ -46,7 +46,7 @@ class Scenario:
         briefing, terms = self.briefing, self.briefing.oracle
         inputs = (self.vpar, briefing.eta, *vars(terms).values())
         if not choose("controller", name, CONTROLLERS).uses_guess and all(len(x) == 1 for x in inputs):
-            briefing = replace(briefing, x_initial=briefing.x_initial[:1], guesses=(0,))
+            briefing = replace(briefing, x_initial=briefing.x_initial[:1], guesses=briefing.guesses[:1])
         return build_controller(name, briefing, self.plant.true_model)
 
     def run(

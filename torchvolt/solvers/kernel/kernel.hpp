@@ -52,13 +52,13 @@ TV_EXPORT int64_t tv_select(Workspace* w, const SelectionArguments* a) try {
   return -1;
 }
 
-// Copies out the last selection's supports and, unless null, the rest. The outputs come filled with blanks.
+// Copies out the last selection's supports and, unless `cone` is null, the rest. The outputs come filled with blanks.
 TV_EXPORT void tv_certificates(Workspace* w, int64_t width, int64_t* support, double* multiplier, double* cone,
                                double* ball, uint8_t* softened) {
   for (size_t m = 0; m < w->certificates.size(); ++m) {
     const Certificate& c = w->certificates[m];
     std::copy(c.support.begin(), c.support.end(), support + m * width);
-    if (!multiplier) continue;
+    if (!cone) continue;
     std::copy(c.multiplier.begin(), c.multiplier.end(), multiplier + m * width);
     std::copy(c.cone.begin(), c.cone.end(), cone + m * c.cone.size());
     ball[m] = c.ball, softened[m] = c.softened;

@@ -56,7 +56,7 @@ class OracleSolver {
   }
 
  private:
-  // Relative to the problem's own scales. KINK is also in native/oracle_gradient.py.
+  // Relative to the problem's own scales. ‖u‖ is rounded off within kKink of 0.
   static constexpr double kKink = 1e-10, kTarget = 1e-11, kAccepted = 1e-8;
 
   int n;
@@ -105,11 +105,10 @@ class OracleSolver {
     first_guess();
   }
 
-  // Frees the limits that the steepest descent leaves, and takes κ and t from a line search along it.
+  // Takes κ and t from a line search along the steepest descent.
   void first_guess() {
     compute_force(0);
     for (int i = 0; i < n; ++i) {
-      if (side[i] * force[i] > 0 && low[i] < high[i] && u[i] == 0) side[i] = 0;
       if (!side[i]) free.push_back(i);
       du[i] = side[i] ? 0 : force[i];
     }
@@ -187,7 +186,7 @@ class OracleSolver {
   }
 
   // Moves towards the goal. True if it is reached; else the constraint in the way joins the working set.
-  bool advance() {
+  bool advance(bool singly) {
     double length = 1;
     int bus = -1, blocking_row = -1;
     for (int j = 0; j < int(free.size()); ++j) {
@@ -206,10 +205,15 @@ class OracleSolver {
     for (int i = 0; i < n; ++i) u[i] += length * (goal[i] - u[i]), xu[i] += length * (x_goal[i] - xu[i]);
     zeta += length * (zeta_goal - zeta);
     if (blocking_row >= 0) return rows.push_back(blocking_row), false;
-    const int i = free[bus];
-    side[i] = goal[i] < low[i] ? -1 : 1;
-    u[i] = side[i] < 0 ? low[i] : high[i];
-    free.erase(free.begin() + bus), factor.remove(bus);
+    // Limits that were freed in vain all return at once.
+    for (int j = int(free.size()) - 1; j >= 0; --j) {
+      const int i = free[j];
+      const bool stuck = !singly && length == 0 && (goal[i] < low[i] ? u[i] <= low[i] : goal[i] > high[i] && u[i] >= high[i]);
+      if (j != bus && !(stuck && free.size() >= rows.size() + 1)) continue;
+      side[i] = goal[i] < low[i] ? -1 : 1;
+      u[i] = side[i] < 0 ? low[i] : high[i];
+      free.erase(free.begin() + j), factor.remove(j);
+    }
     return false;
   }
 
@@ -243,7 +247,8 @@ class OracleSolver {
     double below = 0, above = kInf;  // κ's bracket
     for (int iteration = 0; iteration < 400 + 40 * n; ++iteration) {
       find_goal();
-      if (!advance() || release(iteration > 8 * n)) continue;
+      const bool singly = iteration > 8 * n;
+      if (!advance(singly) || release(singly)) continue;
       const double length = norm(), hold = rho * std::max(price(), 0.0);
       const double t_error = rho * std::abs(length - t), excess = hold - kappa * length;
       if (!std::isfinite(excess)) return false;

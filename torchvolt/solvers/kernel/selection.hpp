@@ -2,6 +2,7 @@
 //
 // Three nested loops. The linear rows are met exactly, on a working set that grows by each bus's worst row.
 // The semidefinite cone has the multiplier N/2, found by accelerated dual ascent on M ← M₊ - X(M₊), N = M₊.
+// Where that stalls, a growing stiffness turns it into the alternating direction method of multipliers.
 // The ball, which is rarely active, has a scalar multiplier found by root finding.
 #pragma once
 
@@ -9,12 +10,6 @@
 #include "eigen.hpp"
 #include "polyhedron.hpp"
 #include "screen.hpp"
-#ifndef TV_TARGET
-#define TV_TARGET 1e-6
-#endif
-#ifndef TV_SCAN
-#define TV_SCAN 0.05
-#endif
 
 struct SelectionArguments {
   int64_t batch, n, steps, rule_count, hint_width, same_edition;
@@ -34,14 +29,6 @@ struct Certificate {
   bool softened = false;
 };
 
-#ifdef TV_STATS
-extern "C" __attribute__((visibility("default"))) int64_t tv_stats[16];
-int64_t tv_stats[16];
-#define STAT(k, v) tv_stats[k] += v
-#else
-#define STAT(k, v)
-#endif
-
 class SelectionSolver {
  public:
   void solve(const SelectionArguments& arguments, int64_t m, Screen& its_screen, bool same_edition, Certificate& proof) {
@@ -50,11 +37,9 @@ class SelectionSolver {
     screen->open(samples, same_edition);
     softened = a->was_empty && a->was_empty[m];
     bool solved = !softened && within_ball();
-    STAT(0, 1);
     if (!solved) softened = true, solved = within_ball();
     a->status[m] = kFailed;
     if (!solved) return;
-    STAT(1, softened); STAT(2, set.active.size()); STAT(3, set.rows.size());
     const double missed = *std::max_element(set.slack.begin(), set.slack.end());
     a->status[m] = missed > a->tolerance_kv2 ? kEmpty : kSolved;
     std::copy(set.x.begin(), set.x.end(), a->x_hat + m * n * n);
@@ -62,30 +47,29 @@ class SelectionSolver {
     a->eta_hat[m] = set.eta;
     for (size_t k = 0; k < set.active.size(); ++k) {
       const Row& row = set.rows[set.active[k]];
-      proof.support.push_back(row.code), proof.multiplier.push_back((1 + ball) * set.multiplier[k] / row.length);
+      proof.support.push_back(row.code), proof.multiplier.push_back(stiffness * (1 + ball) * set.multiplier[k] / row.length);
     }
     proof.cone = cone, proof.ball = ball, proof.softened = softened;
-    for (double& entry : proof.cone) entry *= (1 + ball) / 2;
+    for (double& entry : proof.cone) entry *= stiffness * (1 + ball) / 2;
   }
 
  private:
   // In the problem's units; as in native/selection.py. A solve that stalls is kept only within kAccepted.
-  static constexpr double kRowTolerance = 1e-8, kTarget = TV_TARGET, kAccepted = 1e-3;
-  static constexpr int kIterations = 400;
+  static constexpr double kRowTolerance = 1e-8, kTarget = 1e-6, kAccepted = 1e-3;
+  static constexpr int kIterations = 1000, kPatience = 100, kWindow = 10;
   static constexpr int64_t kPadding = -1, kEtaCap = -2, kFirstRule = -3;
 
   const SelectionArguments* a;
   int64_t member;
   int n;
   bool softened;
-  double ball;
+  double ball, stiffness, best;
   Samples samples;
   Screen* screen;
   Polyhedron set;
   PositivePart positive;
   Anderson anderson;
-  Vector start, target, cone, matrix, normal, point, image, residual, fallback, worst_by;
-  std::vector<int64_t> worst;
+  Vector start, target, cone, matrix, normal, point, image, residual, fallback, earlier_cone, earlier_point;
 
   double distance(const double* x, const double* y) const {
     double squared = 0;
@@ -120,7 +104,6 @@ class SelectionSolver {
   }
 
   bool add_violated_rows() {
-    STAT(4, 1);
     bool added = false;
     screen->scan(samples, set.x.data(), set.eta, set.slack.data(), kRowTolerance * a->unit_kv2);
     for (int64_t code : screen->worst) added |= add_row(code);
@@ -133,44 +116,79 @@ class SelectionSolver {
     return added;
   }
 
+  void set_weights() {
+    const double weight = stiffness * (1 + ball);
+    set.set_compliance(a->eta_compliance * weight, softened ? a->slack_compliance * weight : 0);
+    anderson.restart(n * (n + 1) / 2), best = kInf;
+  }
+
+  // The rows' projection, under the cone's force and, where stiffened, held towards the cone's point M₊ - M.
+  bool project(double reach) {
+    const double held = 1 - 1 / stiffness;
+    for (size_t k = 0; k < target.size(); ++k) target[k] = start[k] + cone[k];
+    for (int i = 0, k = 0; i < n && held > 0; ++i)
+      for (int j = 0; j <= i; ++j, ++k)
+        target[j * n + i] = target[i * n + j] += held * (cone[i * n + j] - point[k] - start[i * n + j]);
+    for (int i = 0; i < n; ++i) target[i * n + i] -= cone[i * n + i] / 2;
+    return set.project(target.data(), samples.eta, reach + distance(target.data(), start.data()));
+  }
+
+  // A multiplier that moves far more than the cone's point needs longer steps, as on a nearly empty set.
+  void balance(bool stalling) {
+    double of_force = 1e-300, of_point = 1e-300;
+    for (int i = 0, k = 0; i < n && stalling; ++i)
+      for (int j = 0; j <= i; ++j, ++k) {
+        const double force = cone[i * n + j] - earlier_cone[i * n + j];
+        of_force += force * force, of_point += std::pow(force - point[k] + earlier_point[k], 2);
+      }
+    const double wanted = std::clamp(stiffness * std::clamp(std::sqrt(of_force / of_point), 0.1, 10.0), 1.0, 1e6);
+    if (wanted > 2 * stiffness || wanted < stiffness / 2) {
+      const double shrink = 1 - stiffness / wanted;
+      for (int i = 0, k = 0; i < n; ++i)
+        for (int j = 0; j <= i; ++j) point[k++] -= shrink * cone[i * n + j];
+      for (double& entry : cone) entry *= 1 - shrink;
+      stiffness = wanted, set_weights();
+    }
+    earlier_cone = cone, earlier_point = point;
+  }
+
   // The projection on everything but the ball, from the start that the ball's multiplier pulls inwards.
-  bool within_cone(double ball_multiplier) {
-    ball = ball_multiplier;
+  bool within_cone(double ball_multiplier, double goal) {
     const double *center = a->center[member], *x_start = a->x_start[member];
     const size_t size = size_t(n) * n, packed = size_t(n) * (n + 1) / 2;
     start.resize(size), target.resize(size), matrix.resize(size), image.resize(packed), residual.resize(packed);
+    stiffness = std::max(stiffness * std::min((1 + ball) / (1 + ball_multiplier), 1.0), 1.0), ball = ball_multiplier;
     for (size_t k = 0; k < size; ++k) start[k] = x_start[k] + ball / (1 + ball) * (center[k] - x_start[k]);
-    const double eta_compliance = a->eta_compliance * (1 + ball);
-    set.set_compliance(eta_compliance, softened ? a->slack_compliance * (1 + ball) : 0);
+    set_weights();
     // No model in the ball is farther away than this, so a dual value beyond it proves the set empty.
-    const double eta_room = eta_compliance > 0 ? (a->eta_max - samples.eta) / std::sqrt(eta_compliance) : 0;
+    const double eta_room = a->eta_compliance > 0 ? (a->eta_max - samples.eta) / std::sqrt(a->eta_compliance * (1 + ball)) : 0;
     const double reach = softened ? kInf : 1.001 * std::hypot(distance(start.data(), center) + *a->radius[member], eta_room);
 
-    anderson.restart(int(packed));
-    double best = kInf, scan_below = kInf;
+    // The history is read at the start, once the error has fallen well, and at the end.
+    double scan_below = kInf, earlier_error = kInf;
     for (int iteration = 0;; ++iteration) {
-      STAT(5, 1);
-      for (size_t k = 0; k < size; ++k) target[k] = start[k] + cone[k];
-      for (int i = 0; i < n; ++i) target[i * n + i] -= cone[i * n + i] / 2;
-      const double shifted_reach = reach + distance(target.data(), start.data());
-      if (!set.project(target.data(), samples.eta, shifted_reach)) return false;
+      if (!project(reach)) return false;
       double error = measure();
+      // Where the cone touches the rows tangentially, the last digits take thousands of iterations.
+      const double enough = (iteration < kPatience ? 1 : 100) * goal / std::sqrt(stiffness);
       const bool last = iteration >= kIterations;
-      if (error <= scan_below || last) {
+      if (error <= std::max(scan_below, enough) || last) {
         bool grew = false;
         while (add_violated_rows()) {
-          if (!set.project(target.data(), samples.eta, shifted_reach)) return false;
+          if (!project(reach)) return false;
           grew = true, error = measure();
-          if (iteration > 0 && error > kTarget * a->unit_ohm && !last) break;
+          if (iteration > 0 && error > enough && !last) break;
         }
         if (grew) best = kInf, anderson.restart(int(packed));
-        if (error <= kTarget * a->unit_ohm || last) { STAT(6, last); return error <= kAccepted * a->unit_ohm && set.optimal(); }
-        scan_below = grew || iteration == 0 ? std::max(TV_SCAN * std::min(error, a->unit_ohm), kTarget * a->unit_ohm) : kTarget * a->unit_ohm;
+        if (error <= enough || last) return error <= std::max(goal, kAccepted * a->unit_ohm) && set.optimal();
+        scan_below = grew || iteration == 0 ? 0.05 * std::min(error, a->unit_ohm) : 0;
       }
-      if (std::pow(distance(set.x.data(), start.data()), 2) - dot(cone.data(), set.x.data(), int(size)) > reach * reach) return false;
+      // The dual value, less what holding X towards the cone's point may have added to it.
+      const double moved = distance(set.x.data(), start.data());
+      const double held = stiffness > 1 ? 2 * (stiffness - 1) * error * (reach + moved) : 0;
+      if (moved * moved - stiffness * dot(cone.data(), set.x.data(), int(size)) - held > reach * reach) return false;
 
       if (error > 2 * best) {
-        STAT(7, 1);
         point = fallback, best = kInf, anderson.restart(int(packed));
       } else {
         if (error < best || best == kInf) best = error, fallback = image;
@@ -178,8 +196,8 @@ class SelectionSolver {
         point = image;
       }
       for (int i = 0, k = 0; i < n; k += ++i) std::copy_n(&point[k], i + 1, &matrix[i * n]);
-      const int rank = positive.compute(matrix.data(), n, cone.data());
-      STAT(8, rank);
+      positive.compute(matrix.data(), n, cone.data());
+      if (iteration % kWindow == 0) balance(iteration > 0 && error > 0.01 * earlier_error), earlier_error = error;
     }
   }
 
@@ -193,28 +211,29 @@ class SelectionSolver {
   }
 
   bool within_ball() {
-    set.clear(n), set.set_compliance(a->eta_compliance, softened ? a->slack_compliance : 0);
+    ball = 0, stiffness = 1, set.clear(n), set_weights();
     cone.assign(size_t(n) * n, 0), point.clear();
     add_row(kEtaCap);
     for (int64_t k = 0; k < a->hint_width; ++k) add_row(a->hint[member * a->hint_width + k]);
-    const double radius = *a->radius[member], tolerance = 10 * kTarget * a->unit_ohm;
+    const double radius = *a->radius[member], tolerance = kTarget * a->unit_ohm;
     auto from_center = [&] { return distance(set.x.data(), a->center[member]); };
-    if (!within_cone(0)) return false;
-    if (from_center() <= radius + tolerance) return true;
+    bool solved = within_cone(0, tolerance);
+    if (!solved && !softened) return false;
+    if (from_center() <= radius + tolerance) return solved;
 
     // Secant steps inside a bracket, on radius/distance - 1, which is close to linear in the multiplier.
     double low = 0, high = kInf, last = 0, last_miss = radius / from_center() - 1, next = from_center() / radius - 1;
     for (int iteration = 0; iteration < 60 && next < 1e12; ++iteration) {
-      STAT(9, 1);
-      if (!within_cone(next)) return false;
-      if (std::abs(from_center() - radius) <= tolerance) return true;
+      solved = within_cone(next, tolerance);
+      if (!solved && !softened) return false;
+      if (std::abs(from_center() - radius) <= tolerance) break;
       const double miss = radius / from_center() - 1;
       (miss < 0 ? low : high) = ball;
       next = ball - miss * (ball - last) / (miss - last_miss), last = ball, last_miss = miss;
       if (!(next > low && next < high)) next = high == kInf ? 10 * low : (low + high) / 2;
       next = std::min(next, 100 * (1 + ball));
-      if (high - low <= 1e-10 * low) break;
+      if (high - low <= 1e-9 * low) break;
     }
-    return std::abs(from_center() - radius) <= kAccepted * a->unit_ohm;
+    return solved && std::abs(from_center() - radius) <= kAccepted * a->unit_ohm;
   }
 };

@@ -21,7 +21,7 @@ from torchvolt.solvers.samples import Samples
 
 # In the problem's units. A solve that stalls is kept only within ACCEPTED.
 ROW_TOLERANCE, TARGET, ACCEPTED = 1e-8, 1e-6, 1e-3
-ITERATIONS = 400
+ITERATIONS, PATIENCE, WINDOW = 1000, 100, 10
 
 
 def _compact(keep: Bool[Tensor, "batch rows"], codes: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +40,7 @@ class _Projection:
         self.y, self.ball = torch.zeros_like(problem.eta[:, None]), torch.zeros_like(problem.eta)
         self.cone, self.point = torch.zeros_like(problem.x_start), -problem.x_start
         self.x, self.eta, self.slack = problem.x_start, problem.eta, torch.zeros_like(problem.x_start[:, 0])
-        self.alive = torch.ones_like(problem.wanted)
+        self.alive, self.stiffness = torch.ones_like(problem.wanted), torch.ones_like(problem.eta)
 
     def _admit(self, codes: Int[Tensor, "batch more"]) -> bool:
         new = (codes != PADDING) & (codes[:, :, None] != self.codes[:, None]).all(-1) & self.alive[:, None]
@@ -51,32 +51,56 @@ class _Projection:
         self.codes, self.y = _compact(keep, torch.cat([self.codes, codes], 1), y)
         return bool(new.any())
 
-    def _ascend(self, start: Tensor, reach: Tensor, iterations: int) -> Float[Tensor, " batch"]:
-        """Solve on the working set. Returns how far X is from a semidefinite matrix complementary to N."""
+    def _polyhedron(self) -> Polyhedron:
         terms, rows = self.terms, decode(self.codes, self.problem)
         tolerance = ROW_TOLERANCE * (rows.of_slack * terms.unit_kv2 + (1 - rows.of_slack) * terms.unit_ohm)
-        gives = (
-            terms.eta_compliance * (1 + self.ball),
-            self.softened * (1 + self.ball) / terms.violation_weight,
-        )
-        polyhedron, anderson = Polyhedron(rows, *gives, tolerance), Anderson()
+        gives = terms.eta_compliance * self.weight, self.softened * self.weight / terms.violation_weight
+        return Polyhedron(rows, *gives, tolerance)
+
+    @property
+    def weight(self) -> Float[Tensor, " batch"]:
+        """What the cost was divided by, and so the multipliers too."""
+        return self.stiffness * (1 + self.ball)
+
+    def _balance(self, stalling: Bool[Tensor, " batch"], cone_before: Tensor, point_before: Tensor) -> bool:
+        """A multiplier that moves far more than the cone's point needs longer steps."""
+        force = self.cone - cone_before
+        ratio = (triangle_norm(force) + 1e-300) / (triangle_norm(force - self.point + point_before) + 1e-300)
+        change = (self.stiffness * ratio.clamp(0.1, 10)).clamp(1, 1e6) / self.stiffness
+        change = torch.where(stalling & ((change > 2) | (change < 0.5)), change, 1.0)
+        shed = (1 - 1 / change)[:, None, None] * self.cone
+        self.stiffness, self.point, self.cone = self.stiffness * change, self.point - shed, self.cone - shed
+        return bool((change != 1).any())
+
+    def _ascend(self, start: Tensor, reach: Tensor, iterations: int) -> Float[Tensor, " batch"]:
+        """Solve on the working set. Returns how far X is from a semidefinite matrix complementary to N."""
+        polyhedron, anderson, eta = self._polyhedron(), Anderson(), self.problem.eta
+        earlier = self.cone, self.point, torch.full_like(eta, torch.inf)
         for iteration in range(iterations):
-            lift = unweighted(self.cone / 2)
-            limit = torch.where(self.alive, reach + triangle_norm(lift), -1.0)
-            self.y, self.alive = polyhedron.multipliers(start + lift, self.problem.eta, self.y, limit)
-            self.x, self.eta, self.slack = polyhedron.point(start + lift, self.problem.eta, self.y)
-            dual = triangle_norm(self.x - start) ** 2 - (self.cone * self.x).sum((1, 2))
-            self.alive = self.alive & (dual <= reach**2)
+            held = (1 - 1 / self.stiffness)[:, None, None] * (self.cone - self.point - start)
+            target = start + held + unweighted(self.cone / 2)
+            limit = torch.where(self.alive, reach + triangle_norm(target - start), -1.0)
+            self.y, self.alive = polyhedron.multipliers(target, eta, self.y, limit)
+            self.x, self.eta, self.slack = polyhedron.point(target, eta, self.y)
             image = self.cone - self.x
-            error = triangle_norm(image - self.point)
-            busy = (self.alive & (error > TARGET * terms.unit_ohm))[:, None, None]
+            error, moved = triangle_norm(image - self.point), triangle_norm(self.x - start)
+            dual = moved**2 - self.stiffness * (self.cone * self.x).sum((1, 2))
+            self.alive = self.alive & ~(dual - 2 * (self.stiffness - 1) * error * (reach + moved) > reach**2)
+            enough = (
+                (1 if iteration < PATIENCE else 100) * TARGET * self.terms.unit_ohm / self.stiffness.sqrt()
+            )
+            busy = self.alive & (error > enough)
             if not bool(busy.any()) or iteration == iterations - 1:
                 break
-            moved = anderson.step(image.flatten(1), (image - self.point).flatten(1)).view_as(image)
-            self.point = torch.where(busy & moved.isfinite(), moved, self.point)
+            point = anderson.step(image.flatten(1), (image - self.point).flatten(1)).view_as(image)
+            self.point = torch.where(busy[:, None, None] & point.isfinite(), point, self.point)
             values, vectors = torch.linalg.eigh(self.point)
             cone = vectors * values.relu()[:, None] @ vectors.mT
             self.cone = (cone + cone.mT) / 2
+            if iteration % WINDOW == 0:
+                if self._balance(busy & (error > 0.01 * earlier[2]), *earlier[:2]):
+                    polyhedron, anderson = self._polyhedron(), Anderson()
+                earlier = self.cone, self.point, error
         return error
 
     def _within_cone(self) -> None:
@@ -97,7 +121,7 @@ class _Projection:
             error = self._ascend(start, reach, iterations)
             if self._admit(violated_rows(problem, self.x, self.eta, self.slack, ROW_TOLERANCE)):
                 iterations = min(2 * iterations, ITERATIONS)
-            elif iterations < ITERATIONS and bool((error[self.alive] > TARGET * terms.unit_ohm).any()):
+            elif iterations < ITERATIONS:
                 iterations = ITERATIONS
             else:
                 self.alive = self.alive & (error <= ACCEPTED * terms.unit_ohm)
@@ -112,7 +136,7 @@ class _Projection:
             self._within_cone()
             distance = triangle_norm(self.x - self.terms.model_set.center)
             off = torch.where(self.ball > 0, (distance - radius).abs(), distance - radius)
-            busy = self.alive & (off > 10 * TARGET * unit) & (self.ball < 1e12) & (high - low > 1e-10 * low)
+            busy = self.alive & (off > TARGET * unit) & (self.ball < 1e12) & (high - low > 1e-9 * low)
             if not bool(busy.any()):
                 break
             miss = radius / distance - 1
@@ -167,12 +191,12 @@ def solve_selection(problem: SelectionProblem) -> tuple[SelectionSolution, Selec
         good, members = found.alive, members[found.alive]
         x_hat[members], eta[members], violation[members] = found.x[good], found.eta[good], found.slack[good]
         status[members] = (found.slack[good].amax(-1) > problem.terms.tolerance_kv2).long() * Status.EMPTY
-        codes, multipliers = _compact(found.y > 0, found.codes, found.y * (1 + found.ball[:, None]))
+        codes, multipliers = _compact(found.y > 0, found.codes, found.y * found.weight[:, None])
         width = codes.shape[1]
         more = (0, max(width - support.shape[1], 0))
         support, y = pad(support, more, value=PADDING), pad(y, more)
         support[members, :width], y[members, :width] = codes[good], multipliers[good]
-        cone[members] = (found.cone * (1 + found.ball[:, None, None]) / 2)[good]
+        cone[members] = (found.cone * found.weight[:, None, None] / 2)[good]
         ball[members], was_softened[members] = found.ball[good], softened
     return SelectionSolution(x_hat, eta, violation, status, support), SelectionCertificate(
         y, cone, ball, was_softened
