@@ -96,6 +96,7 @@ REFUSED = {
     "'c_nf_per_km' is not modelled": with_column("c_nf_per_km", 210, 210, 210),
     "'capacitor_kvar' is not modelled": with_column("capacitor_kvar", 0, 300, 0),
     "line 2, column 'tap'.*transformer": with_column("tap", 1.025, 1, 0),
+    "'S_kVA' is not modelled": with_column("S_kVA", 0, 300, 0),
     "several voltage levels": with_column("base_kv", 12, 12, 0.4),
     "base voltage of 11 kV": with_column("base_kv", 11, 11, 11),
     "line 3 and line 5 both give a load": with_column("load_kw", 0, 5, 0, 5, rows=[*ROWS, ROWS[1]]),

@@ -96,7 +96,8 @@ def _meaning(header: str) -> tuple[str | None, float | None, bool]:
             rf"(?:{_MEASURED[name][0]})(?:pu|percent|(?:per)?km)?", text
         ):
             return name, None, False
-    if re.search("(?:[km]w|[km]var)$", text) and not re.search("rat(?:e|ing)|max|min|limit|loss|flow", text):
+    # A power that is no rating or result would change the flow, so it must not be dropped in silence.
+    if re.search("[km](?:w|var?)$", text) and not re.search("^sn|rat(?:e|ing)|max|min|limit|loss|flow", text):
         return "unmodelled", 1.0, False
     return None, None, False
 
