@@ -29,6 +29,7 @@ seed: 0
 plant: linear
 backend: native
 device: auto
+report: true  # false leaves the figures and report.html to `torchvolt report`
 threads: 1  # a step's tensors are so small that more threads slow it down
 
 hydra:

@@ -9,10 +9,10 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchvolt.grid.feeder import Feeder
-from torchvolt.io.run_folder import CONFIG, Study, clear, replacing, versions, write_study
+from torchvolt.io.run_folder import CONFIG, SUMMARY, Study, clear, replacing, versions, write_study
 from torchvolt.report.folders import page_of
 from torchvolt.report.html import write_report
-from torchvolt.report.terminal import console, show
+from torchvolt.report.terminal import say, show
 
 
 @dataclass(frozen=True)
@@ -45,4 +45,5 @@ class Job:
         """Print the saved results, and write their figures and report.html."""
         page = page_of(self.folder)
         show(page)
-        console().print(f"Report: {write_report(self.folder, page)}", soft_wrap=True)
+        saved = write_report(self.folder, page) if self.config["report"] else self.folder / SUMMARY
+        say(f"Saved {saved}")

@@ -1,6 +1,7 @@
 """From a command line, through Hydra, to a command's `execute`."""
 
 import contextlib
+import functools
 import importlib
 import math
 import os
@@ -16,7 +17,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
@@ -26,7 +27,7 @@ from torchvolt.app.job import Job
 from torchvolt.app.schema import default_fields, key_faults, value_of
 from torchvolt.errors import InputError, refuse
 from torchvolt.io.run_folder import reserved
-from torchvolt.report.terminal import console
+from torchvolt.report.terminal import say
 
 
 def launch(name: str, arguments: Sequence[str]) -> list[float]:
@@ -37,7 +38,7 @@ def launch(name: str, arguments: Sequence[str]) -> list[float]:
     execute = importlib.import_module(f"torchvolt.app.{name}").execute
 
     @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
-    def main(config: DictConfig) -> float:
+    def main(config: Any) -> float:
         try:
             with _job(name, config, declared) as job:
                 metrics.append(execute(job))
@@ -62,6 +63,7 @@ def launch(name: str, arguments: Sequence[str]) -> list[float]:
     return metrics
 
 
+@functools.cache
 def declared_config(name: str) -> dict[str, Any]:
     """Every key of a command, with its default."""
     ConfigStore.instance().store("fields", default_fields())
@@ -69,21 +71,22 @@ def declared_config(name: str) -> dict[str, Any]:
         return _plain(hydra.compose(name), resolve=False)
 
 
-def _plain(config: DictConfig, resolve: bool = True) -> Any:
+def _plain(config: Any, resolve: bool = True) -> Any:
     return OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
 
 
 @contextlib.contextmanager
-def _job(name: str, composed: DictConfig, declared: dict[str, Any]) -> Iterator[Job]:
+def _job(name: str, composed: Any, declared: dict[str, Any]) -> Iterator[Job]:
     run, threads = HydraConfig.get(), torch.get_num_threads()
     folder, overrides = Path(run.runtime.output_dir), for_user(run.overrides.task)
     if run.mode == RunMode.MULTIRUN:
-        console().rule(f"job {run.job.num}: {' '.join(overrides)}")
+        say(f"Job {run.job.num}: {' '.join(overrides)}", "bold")
     try:
         # Relative paths are the user's, even under hydra.job.chdir=true.
         with contextlib.chdir(run.runtime.cwd), reserved(folder, name):
             config = _plain(composed)
             refuse("config", key_faults(config, declared))
+            value_of(config, "report", bool)
             torch.set_num_threads(min(value_of(config, "threads", int, least=1), os.cpu_count() or 1))
             yield Job(name, config, folder, overrides)
     finally:

@@ -1,6 +1,7 @@
 """A page and a progress bar in the terminal."""
 
 import contextlib
+import sys
 import textwrap
 from collections.abc import Callable, Iterator
 
@@ -13,6 +14,7 @@ from torchvolt.report.page import Page, Table, cell
 
 # A log file has no width, and the default of 80 would wrap every table.
 FILE_WIDTH = 130
+ROOMY_WIDTH = 100
 
 
 def console(stderr: bool = False) -> Console:
@@ -25,7 +27,7 @@ def console(stderr: bool = False) -> Console:
 
 def _safe(text: str) -> str:
     """Text without control characters, and without what the terminal's encoding lacks."""
-    encoding = Console().encoding
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return "".join(c if c.isprintable() else " " for c in text).encode(encoding, "replace").decode(encoding)
 
 
@@ -35,6 +37,7 @@ def _rich(table: Table) -> RichTable:
         show_edge=False,
         title_justify="left",
         box=box.SIMPLE_HEAD,
+        padding=(0, int(console().width >= ROOMY_WIDTH)),
         pad_edge=False,
         collapse_padding=True,
     )
@@ -48,15 +51,19 @@ def _rich(table: Table) -> RichTable:
     return shown
 
 
+def say(text: str, style: str | None = None) -> None:
+    console().print(_safe(text), style=style, soft_wrap=True)
+
+
 def show(page: Page) -> None:
-    out = console()
-    out.print(_safe(page.subtitle), end="\n\n", soft_wrap=True)
+    say(page.subtitle)
     for table in page.tables:
         if table.terminal:
-            out.print(_rich(table), "")
+            console().print("", _rich(table))
+    say("")
     for warning in page.all_warnings:
-        out.print(_safe(f"Warning: {warning}"), style="yellow", soft_wrap=True)
-    out.print(_safe(page.verdict), style="bold", soft_wrap=True)
+        say(f"Warning: {warning}", "yellow")
+    say(page.verdict, "bold")
 
 
 @contextlib.contextmanager
