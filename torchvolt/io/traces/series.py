@@ -99,7 +99,7 @@ def read_series(
     for i, (key, j) in enumerate(picked):
         values[sample[groups[key]], i] = numbers[groups[key], j]
     start, stop = _days(table.source, timeline, options)
-    for i in np.flatnonzero(np.isnan(values[start:stop]).any(0)):
+    for i in np.flatnonzero(np.isnan(values[start:stop]).any(0)).tolist():
         (key, j), hole = picked[i], start + int(np.isnan(values[start:stop, i]).argmax())
         if not options.fills or not _fill(values[:, i], options.fill):
             rows = groups[key][sample[groups[key]] == hole]
