@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 from dataclasses import replace
+from typing import Any
 
 import torch
 from omegaconf import OmegaConf
@@ -21,13 +22,15 @@ from torchvolt.grid.feeder import Feeder
 from torchvolt.io.montecarlo import MANIFEST, TABLE, open_montecarlo, require_same_study
 from torchvolt.io.run_folder import read_study, write_study
 from torchvolt.report.run import SCORES, lead
-from torchvolt.report.terminal import console, progress_bar
+from torchvolt.report.terminal import console, progress_bar, say
 from torchvolt.studies.memory import memory_needed, require_memory
 from torchvolt.studies.montecarlo import Execution, MonteCarlo, Results, Variation, run_study
 from torchvolt.studies.montecarlo.chunks import Piece
 from torchvolt.studies.recording import Record
 
-_NOT_FOR_REPLAY = re.compile(r"\+*(controllers|batch|replay|workers|memory_gb|chunk|ray\.\w+|metric\.\w+)=")
+_NOT_FOR_REPLAY = re.compile(
+    r"\+*(controllers|batch|replay|workers|memory_gb|chunk|report|ray\.\w+|metric\.\w+)="
+)
 
 
 def execute(job: Job) -> float:
@@ -91,7 +94,7 @@ def _study(job: Job, study: MonteCarlo, execution: Execution) -> Results:
     saved.summarise()
     job.publish()
     for name, guess in results.worst_guesses().items():
-        console().print(f"Replay the worst guess of {name}: {saved.replay(name, guess)}", soft_wrap=True)
+        say(f"Replay the worst guess of {name}: {saved.replay(name, guess)}")
     if lost := [name for name, runs in results.finished.items() if not runs.any()]:
         raise InputError(
             "; ".join(f"{name} failed on every guess: {results.failures[name][0]}" for name in lost)
@@ -112,9 +115,7 @@ class _Replay(Job):
         write_study(self.folder, replace(read_study(self.folder), kind="run"))
 
 
-def _replay(
-    job: Job, study: MonteCarlo, guess: int, device: torch.device, record: Record
-) -> dict[str, dict[str, list[float]]]:
+def _replay(job: Job, study: MonteCarlo, guess: int, device: torch.device, record: Record) -> dict[str, Any]:
     if (job.folder / MANIFEST).exists():
         raise InputError(f"{job.folder} holds a study; give the replay another hydra.run.dir")
     names, steps = list(study.controllers), (study.days or study.trace).steps

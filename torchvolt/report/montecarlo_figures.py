@@ -36,6 +36,10 @@ def _finite(results: Results, name: str, figure: str) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
+def _legend_below(figure: Any) -> None:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+
+
 def _histograms(results: Results, colours: dict[str, str]) -> Picture:
     columns = min(len(colours), 3)
     rows = -(-len(colours) // columns)
@@ -70,7 +74,7 @@ def _cumulative(results: Results, colours: dict[str, str]) -> Picture:
         panels[0].set_xscale("symlog", linthresh=1, linscale=0.5)
         panels[0].set(xlim=(-0.3, 2 * most + 1), ylabel="share of guesses at or below")
         panels[0].xaxis.set_major_formatter(lambda value, _: cell(round(value)))
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+        _legend_below(figure)
 
     caption = (
         "Cumulative distributions; further left is better. A dashed controller is the same for every guess."
@@ -87,7 +91,7 @@ def _against_error(results: Results, colours: dict[str, str]) -> Picture:
                 axes.scatter(*points, s=14, color=colour, alpha=0.6, lw=0, label=name)
             axes.set_xlabel(SCORES[key])
         panels[0].set_ylabel("mistakes")
-        panels[0].legend()
+        _legend_below(figure)
 
     caption = "Each guess's mistakes against its model error ‖X̂ − X*‖△, at the start and at the end."
     return Picture("model_error", caption, draw, (10.0, 3.4))

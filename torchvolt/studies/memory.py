@@ -81,7 +81,7 @@ def available_memory(device: torch.device | str = "cpu") -> int:
     return max(free, 0)
 
 
-def gigabytes(size: float) -> str:
+def gigabytes(size: int) -> str:
     return f"{size / GB:,.0f} GB" if size >= 100 * GB else f"{size / GB:.3g} GB"
 
 

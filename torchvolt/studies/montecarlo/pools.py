@@ -8,7 +8,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 from unittest.mock import patch
 
 import torch
@@ -23,6 +23,7 @@ ONE_THREAD = dict.fromkeys(
 FAILED_STARTS = 3
 
 
+@runtime_checkable
 class Pool(Protocol):
     """The caller decides how many chunks are out at once."""
 

@@ -28,15 +28,13 @@ class Variation:
     lines: float = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.days, bool):
-            raise InputError(f"vary.days must be true or false, got {self.days!r}")
-        if not (isinstance(self.lines, int | float) and 0 <= self.lines < 1):
+        if not 0 <= self.lines < 1:
             raise InputError(
                 f"vary.lines must be a fraction from 0 to below 1 (0.1 is ±10%), got {self.lines}"
             )
 
     def __bool__(self) -> bool:
-        return self.days or self.lines > 0
+        return bool(self.days or self.lines)
 
 
 class _Memberwise(Feeder):
