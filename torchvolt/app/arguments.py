@@ -1,5 +1,6 @@
 """Users' arguments in Hydra's grammar, and Hydra's errors in users' words."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +15,9 @@ from torchvolt.errors import InputError
 from torchvolt.io.files import checked_path, reading
 
 _PATH = re.compile(r"(\+*(?:[\w.]+path|hydra\.(?:run|sweep)\.dir))=(.+)", re.DOTALL)
+_TEXT = re.compile(
+    r"((?:feeder|trace)\.(?:pv_)?(?:decimal|sheet|column|ignore|buses))=(?![\w.]+$|['\"\[])(.+)", re.ASCII
+)
 _QUOTES = ("'", '"')
 _FLAG_WITH_VALUE = re.compile(r"--(cfg|package|info|config-(path|name|dir))|-(c|p|i|cp|cn|cd)")
 # The files named on the command line, by the override that brings each in.
@@ -29,6 +33,9 @@ def for_hydra(arguments: Sequence[str], declared: Mapping[str, Any]) -> list[str
             flags.append(argument)
         else:
             overrides.append(_override(argument, sweep, set(dotted_keys(declared))))
+    if sweep and not any(override.startswith("hydra.sweep.dir=") for override in overrides):
+        # Hydra would ignore the folder that the user named.
+        overrides = [re.sub(r"^hydra\.run\.dir=", "hydra.sweep.dir=", override) for override in overrides]
     return overrides + flags
 
 
@@ -45,6 +52,8 @@ def _override(argument: str, sweep: bool, keys: set[str]) -> str:
         key, value = path.groups()
         paths = value.split(",") if sweep and not value.startswith(_QUOTES) else [value]
         return f"{key}={','.join(map(_quoted, paths))}"
+    if (text := _TEXT.fullmatch(argument)) and (not sweep or text[2] == ","):
+        return f"{text[1]}={QuotedString(text[2], Quote.single).with_quotes()}"
     if "=" in argument or argument.startswith("~"):
         return argument
     if argument.lower().endswith((".yaml", ".yml")):
@@ -60,13 +69,15 @@ def _quoted(path: str) -> str:
         or re.fullmatch(r"[\w/:-]*[./][a-z][\w./:-]*", path, re.ASCII)
     ):
         return path
-    return QuotedString(path, Quote.single).with_quotes()
+    # A shell leaves the ~ in KEY=~/file alone.
+    return QuotedString(os.path.expanduser(path), Quote.single).with_quotes()
 
 
 def _overlay(name: str) -> str:
     path = checked_path(name)
-    with reading(path, "a YAML file"):
-        values = OmegaConf.load(path)
+    # As bytes, so that a byte-order mark tells the encoding.
+    with reading(path, "a YAML file"), path.open("rb") as file:
+        values = OmegaConf.load(file)
     if not isinstance(values, DictConfig):
         raise InputError(f"{name} must hold keys with values, not a list")
     group = f"file{len(_files)}"

@@ -38,7 +38,7 @@ def _dispatch(name: str = "--help", *arguments: str) -> None:
     elif len(arguments) == 1:
         from torchvolt.report.folders import report
 
-        print(f"Report: {report(arguments[0])}")
+        print(f"Saved {report(arguments[0])}")
     else:
         raise InputError("report takes one saved folder: torchvolt report FOLDER")
     return None

@@ -31,11 +31,24 @@ COMMANDS = {
     "check": Command("Test the method's three assumptions and the AC power flow, before any run."),
     "montecarlo": Command(
         "Give the distribution of the results over many guesses. The same folder resumes.",
-        (_CONTROLLERS, _BATCH, ("ray.address=ADDRESS", "run on a Ray cluster")),
+        (
+            _CONTROLLERS,
+            ("batch=256 seed=0", _BATCH[1]),
+            ("vary.days=true vary.lines=0.1", "also vary the day and the true lines"),
+            ("replay=K", "run guess K again, as a run folder"),
+            ("workers=N memory_gb=G", "by default all cores; neither changes a result"),
+            ("ray.address=local|HOST:PORT", "run on Ray"),
+        ),
     ),
     "sensitivity": Command(
         "Differentiate a run's loss by its inputs.",
-        (("wrt=[oracle.beta,limits.q_max]", "what to differentiate by"), _BATCH),
+        (
+            ("wrt=[oracle.beta,limits.q_max]", "what to differentiate by, or all"),
+            ("loss=cost", "or violation, model_error or FILE.py:FUNCTION"),
+            ("controllers=[known]", "the one controller to study"),
+            ("truncate=50", "cut the gradient every so many steps"),
+            _BATCH,
+        ),
     ),
 }
 REPORT = "Write a saved folder's report.html again, without running anything."

@@ -22,6 +22,7 @@ def facts(scenario: Scenario) -> dict[str, dict[str, Any]]:
     return {
         "feeder": {
             "name": feeder.name,
+            "plant": scenario.experiment.plant,
             "buses": feeder.n,
             "base_kv": feeder.base_kv,
             "x_norm_ohm": float(triangle_norm(feeder.X.detach()).mean()),

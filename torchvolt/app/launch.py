@@ -72,7 +72,10 @@ def declared_config(name: str) -> dict[str, Any]:
 
 
 def _plain(config: Any, resolve: bool = True) -> Any:
-    return OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
+    try:
+        return OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
 
 
 @contextlib.contextmanager

@@ -108,7 +108,7 @@ def unknown_key(key: str, declared: Mapping[str, Any]) -> str:
     """The message for a key that is not in `declared`, with the likeliest meanings."""
     keys = list(dotted_keys(declared))
     close = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
-    close = close or difflib.get_close_matches(key, [*keys, "setting"], n=2, cutoff=0.7)
+    close = close or difflib.get_close_matches(key, [*keys, "+setting"], n=2, cutoff=0.7)
     hint = f"did you mean {' or '.join(close)}?" if close else "--cfg job lists the keys"
     return f"unknown key {key} ({hint})"
 

@@ -52,7 +52,7 @@ def _verdict(tested: Mapping[str, Any]) -> str:
 
 def _assumptions(tested: Mapping[str, Any]) -> Table:
     limit = f"±{cell(tested['q_max_mvar'])} MVAr"
-    rows = [
+    rows: list[list[Any]] = [
         ["1. η covers every step", f"{cell(tested['eta_observed'])} kV²", f"{cell(tested['eta'])} kV²"],
         ["2. X lies in the uncertainty set", None, None],
         ["3. q keeps the margin η + ε", q_needed_text(tested["q_needed_padded_mvar"]), limit],

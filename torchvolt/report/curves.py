@@ -8,11 +8,12 @@ import numpy as np
 
 from torchvolt.io.run_folder import Study
 from torchvolt.report.page import Picture
-from torchvolt.report.tree import draw_tree, tree_size
+from torchvolt.report.tree import draw_tree, layout, tree_size
 
 Arrays = Mapping[str, np.ndarray]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+SIDE_BY_SIDE_DEPTH = 18
 DAY_S = 86400
 TICKS_S = (1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 14400, 21600, 43200)
 
@@ -78,11 +79,15 @@ class Curves:
 
     def buses(self, runs: Mapping[str, Arrays]) -> Picture:
         def draw(figure: Any) -> None:
+            from matplotlib.colors import to_rgb
+
             grid = figure.subplots(len(runs), len(self._plotted), sharey="row", squeeze=False)
             for row, (name, arrays), colour in zip(grid, runs.items(), _colours(runs), strict=True):
+                # Opaque and outlined, or a band that swings at every step would vanish.
+                tint = 0.7 + 0.3 * np.array(to_rgb(colour))
                 series = arrays["plotted_mean_pu"].T, arrays["plotted_std_pu"].T
                 for axes, i, mean, std in zip(row, self._plotted, *series, strict=True):
-                    axes.fill_between(self.seconds, mean - std, mean + std, color=colour, alpha=0.3, lw=0)
+                    axes.fill_between(self.seconds, mean - std, mean + std, color=tint, lw=0.6)
                     axes.plot(self.seconds, mean, color=colour, lw=0.6)
                     self._limits(axes, [i])
                     self.clock(axes)
@@ -114,16 +119,19 @@ class Curves:
         shares = {"uncontrolled": self._per_bus["uncontrolled_outside_share"], **shares}
         percent = {name: 100 * np.asarray(share, float) for name, share in shares.items()}
         limits = 0.0, max(1.0, *(float(values.max()) for values in percent.values()))
+        depth = max(column for column, _ in layout(*tree).values())
+        rows = 1 if depth <= SIDE_BY_SIDE_DEPTH else len(percent)
 
         def draw(figure: Any) -> None:
-            panels = figure.subplots(len(percent), squeeze=False).ravel()
+            panels = figure.subplots(rows, len(percent) // rows, squeeze=False).ravel()
             for axes, (name, values) in zip(panels, percent.items(), strict=True):
-                draw_tree(axes, *tree, bus_values=values, limits=limits, label="steps outside the limits (%)")
+                label = "steps outside the limits (%)" if rows > 1 or axes is panels[-1] else ""
+                draw_tree(axes, *tree, bus_values=values, limits=limits, label=label)
                 axes.set_title(f"{name}: at worst {values.max():.3g}% of the steps", loc="left")
 
         width, height = tree_size(*tree)
         caption = "How often each bus is outside its voltage limits. The square is the substation."
-        return Picture("violation_tree", caption, draw, (width, height * len(percent)))
+        return Picture("violation_tree", caption, draw, (width, height * rows))
 
 
 def _colours(names: Mapping[str, Any]) -> list[str]:

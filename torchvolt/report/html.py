@@ -5,13 +5,14 @@ import io
 import warnings
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from torchvolt.io.run_folder import FIGURES, REPORT, read_study, replacing
 from torchvolt.report.page import Page, Picture, cell
 
-STYLE = {
+STYLE: dict[Any, Any] = {
     # Labels come from users' files, where a dollar sign is no formula.
     "text.parse_math": False,
     "text.usetex": False,

@@ -61,5 +61,6 @@ def subtitle(summary: Mapping[str, Any]) -> str:
     feeder, trace = summary["feeder"], summary["trace"]
     return (
         f"{feeder['name']}, {feeder['buses']:,} buses at {feeder['base_kv']:g} kV; "
+        f"{'AC plant; ' if feeder.get('plant') == 'ac' else ''}"
         f"{trace['source']}, {trace['steps']:,} steps of {trace['step_s']:g} s"
     )

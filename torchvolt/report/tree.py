@@ -49,7 +49,7 @@ def layout(buses: Sequence[Label], upstream: Sequence[Label]) -> dict[Label, tup
 def tree_size(buses: Sequence[Label], upstream: Sequence[Label], width: float = 10.0) -> tuple[float, float]:
     """A size in inches for one drawing of this tree."""
     rows = 1 + max(row for _, row in layout(buses, upstream).values())
-    return width, min(max(0.3 * rows + 0.8, 2.4), 9.0)
+    return width, min(max(0.22 * rows + 0.8, 2.4), 9.0)
 
 
 def draw_tree(
@@ -71,6 +71,7 @@ def draw_tree(
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
+    from matplotlib.transforms import ScaledTranslation
 
     place = layout(buses, upstream)
     given = [np.asarray(values, float) for values in (bus_values, line_values) if values is not None]
@@ -96,9 +97,10 @@ def draw_tree(
     sources = np.array([place[source] for source in set(place) - set(buses)])
     axes.scatter(*sources.T, s=70, c="0.15", marker="s", zorder=3)
     if len(place) <= MOST_LABELS:
+        beside = axes.transData + ScaledTranslation(0.05, 0.06, axes.figure.dpi_scale_trans)
         for name, point in place.items():
             text = str(name) if len(str(name)) <= 12 else f"{str(name)[:5]}…{str(name)[-6:]}"
-            axes.annotate(text, point, xytext=(3, 4), textcoords="offset points", size=6.5, color="0.25")
+            axes.text(*point, text, transform=beside, size=6.5, color="0.25", in_layout=False)
     columns, rows = np.max(list(place.values()), 0)
     axes.set(xlim=(-0.5, columns + 0.8), ylim=(rows + 0.6, -0.9))
     axes.set_axis_off()

@@ -1,0 +1,160 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tests.app.helpers import command, contents, summary
+from torchvolt.control.baselines import Droop
+from torchvolt.io.feeders import load_feeder
+from torchvolt.io.run_folder import reserved
+from torchvolt.io.run_folder_results import load_run
+from torchvolt.io.traces import load_trace
+from torchvolt.report.run import page
+
+SCORES = {"mistakes", "mistakes_strict", "avg_violation_kv2", "max_violation_kv2", "cost"}
+MODEL = {"model_error_initial", "model_error_final", "model_updates"}
+
+
+def test_the_folder_has_the_documented_format_and_follows_the_plant():
+    window = "trace.start=2", "steps=20"
+    assert command("run", *window, "batch=3", "record.runs=2", "record.models=true") == 0
+    saved, run = summary(), load_run("out")
+    assert saved["format"] == 1
+    assert (saved["feeder"]["buses"], saved["feeder"]["base_kv"], saved["trace"]["steps"]) == (4, 12, 20)
+    feeder = load_feeder("lines.csv", base_kv=12)
+    trace = load_trace("day.csv", feeder)
+    vpar = feeder.linear_voltage(trace.p_mw, trace.q_mvar)[0].numpy()
+    assert saved["trace"]["eta_observed"] == pytest.approx(np.abs(np.diff(vpar, axis=0)).max())
+
+    for name, figures in saved["controllers"].items():
+        guesses, modelled = 3 if name in ("fixed", "chase") else 1, name in ("known", "fixed", "chase")
+        assert {len(figures[key]) for key in SCORES | (MODEL if modelled else set())} == {guesses}
+        assert figures["seconds"] > 0
+        arrays = run.arrays(name)
+        assert arrays["bus"].tolist() == list(feeder.buses)
+        for key in ("v_pu", "q_mvar"):
+            assert (arrays[key].shape, arrays[key].dtype) == ((min(guesses, 2), 20, 4), np.float64)
+        v = (12 * arrays["v_pu"]) ** 2
+        np.testing.assert_allclose(v, arrays["q_mvar"] @ feeder.X.numpy() + vpar[2:22])
+        outside = np.maximum(v - 12.6**2, 11.4**2 - v) > 0.05
+        assert outside.any(2).sum(1).tolist() == figures["mistakes"][:2]
+        np.testing.assert_allclose(arrays["outside_share"], outside.mean((0, 1)))
+        if modelled:
+            assert arrays["x_hat"].shape == (len(arrays["x_hat_run"]), 4, 4)
+            assert arrays["x_hat_run"][arrays["x_hat_step"] == 0].tolist() == list(range(min(guesses, 2)))
+    assert saved["controllers"]["uncontrolled"]["mistakes"][0] > saved["controllers"]["known"]["mistakes"][0]
+    assert saved["per_bus"]["plotted"] == [vpar[2:22].max(0).argmax(), vpar[2:22].min(0).argmin()]
+
+
+def test_no_trajectory_need_be_kept():
+    assert command("run", "controllers=chase", "record.runs=0") == 0
+    assert load_run("out").arrays("chase")["v_pu"].shape == (0, 24, 4)
+
+
+def test_an_empty_consistent_set_is_counted_and_warned_of(capsys):
+    assert command("run", "controllers=chase", "oracle.eta=0.01", "batch=1") == 0
+    assert summary()["controllers"]["chase"]["empty_sets"][0] > 0
+    printed = capsys.readouterr().out
+    assert "chase found no model consistent with its history" in printed
+    assert "Assumption 1 is broken" in printed
+
+
+def test_a_collapse_is_reported_for_its_controller_while_the_others_go_on(monkeypatch, capsys):
+    monkeypatch.setattr(Droop, "act", lambda self, v: torch.full_like(v, -50.0))
+    assert command("run", "controllers=[droop,known]", "plant=ac", "limits.q_max=50") == 1
+    assert "droop failed: feeder lines: the AC power flow has no solution" in capsys.readouterr().err
+    assert list(summary()["controllers"]) == ["known"]
+    assert page(Path("out")).warnings[0].startswith("droop failed")
+
+
+def _raising(error):
+    def act(self, v):
+        raise error
+
+    return act
+
+
+def test_a_fault_in_a_controller_keeps_its_traceback_and_the_other_results(monkeypatch):
+    monkeypatch.setattr(Droop, "act", _raising(ZeroDivisionError("a bug")))
+    with pytest.raises(ZeroDivisionError):
+        command("run", "controllers=[uncontrolled,droop,known]")
+    assert list(summary()["controllers"]) == ["uncontrolled", "known"]
+
+
+def test_an_interrupt_keeps_what_has_finished(monkeypatch):
+    monkeypatch.setattr(Droop, "act", _raising(KeyboardInterrupt()))
+    assert command("run", "controllers=[known,droop,fixed]") == 130
+    assert load_run("out").arrays("known")["v_pu"].shape == (1, 24, 4)
+    assert "stopped before droop, fixed" in page(Path("out")).warnings[0]
+
+    before = contents()
+    assert command("run", "controllers=[droop,uncontrolled]") == 130
+    assert contents() == before
+
+
+def test_a_reused_folder_holds_the_new_run_alone_and_the_users_own_files():
+    assert command("run", "controllers=[known,droop]") == 0
+    Path("out/figures").mkdir()
+    for name in ("notes.txt", "mine.npz", "report.html", "figures/model_error.png"):
+        Path("out", name).write_text("earlier")
+    before = contents()
+    assert command("run", "controllers=fixed", "oracle.beta=-1") == 1
+    assert contents() == before
+
+    assert command("run", "controllers=fixed") == 0
+    assert list(summary()["controllers"]) == ["fixed"]
+    kept = {"notes.txt", "mine.npz", "fixed.npz", "summary.json", "study.json", "config.yaml"}
+    assert {path.name for path in contents()} == kept
+
+
+def test_a_folder_with_other_work_is_refused_untouched(capsys):
+    assert command("check") == 0
+    before = contents()
+    assert command("run") == 1
+    assert "holds the results of check, not run" in capsys.readouterr().err
+    assert contents() == before
+
+    Path("config.yaml").write_text("mine")
+    assert command("run", "hydra.run.dir=.") == 1
+    assert Path("config.yaml").read_text() == "mine"
+
+
+def test_a_folder_in_use_is_refused(capsys):
+    with reserved(Path("out").absolute(), "run"):
+        assert command("run") == 1
+    assert "another study is writing" in capsys.readouterr().err
+
+
+def test_check_gives_the_figures_of_the_measured_day(measured_folder):
+    assert command("check", f"trace.path={measured_folder}", "steps=10", inputs=()) == 0
+    saved = summary()
+    assert saved["feeder"]["x_norm_ohm"] == pytest.approx(166.73697, abs=1e-5)
+    figures = [saved["trace"][key] for key in ("eta_observed", "q_needed_mvar", "q_needed_padded_mvar")]
+    assert figures == pytest.approx([8.6265, 0.23692, 0.46424], abs=5e-5)
+    assert saved["assumptions"]["rho"] == pytest.approx(0.0140458, abs=1e-7)
+    assert saved["assumptions"]["log10_bound"] == pytest.approx(2463.05, abs=0.01)
+
+
+def test_check_gives_the_exact_flow_of_one_line(capsys):
+    r, x, p, q = 2.0, 4.0, 1.0, 0.5
+    Path("day.csv").write_text("time,load_mw\n2024-06-01 11:00,1\n2024-06-01 11:01,1\n")
+    Path("lines.csv").write_text(f"from,to,r_ohm,x_ohm,load_mw,load_mvar\nS,a,{r},{x},{p},{q}\n")
+    assert command("check", "limits.q_max=2", "report=true") == 0
+    linear = 144 - 2 * (r * p + x * q)
+    v = (linear + (linear**2 - 4 * (r**2 + x**2) * (p**2 + q**2)) ** 0.5) / 2
+    saved = summary()
+    assert (saved["feeder"]["v_min_bus"], saved["feeder"]["v_min_pu"]) == ("a", pytest.approx(v**0.5 / 12))
+    assert saved["feeder"]["loss_kw"] == pytest.approx(1e3 * r * (p**2 + q**2) / v)
+    for key in ("nominal_pu", "max_pu"):
+        assert saved["linear_error"][key] == pytest.approx((linear**0.5 - v**0.5) / 12)
+    assert "All three assumptions hold" in capsys.readouterr().out
+    assert Path("out/figures/violation_tree.png").is_file()
+
+
+def test_a_q_limit_that_cannot_be_enough_is_null_in_strict_json(capsys):
+    assert (
+        command("check", "limits.no_control=[b,c,d]", "limits.v_min_pu=0.999", "limits.v_max_pu=1.001") == 0
+    )
+    assert summary()["trace"]["q_needed_mvar"] is None
+    assert "no controller can avoid mistakes" in capsys.readouterr().out
