@@ -3,9 +3,13 @@
 import platform
 from pathlib import Path
 
-from setuptools import Extension, find_packages, setup
+from setuptools import Extension, find_namespace_packages, find_packages, setup
 
 KERNEL = Path("torchvolt/solvers/kernel")
+CONFIGS = [
+    "torchvolt.conf",
+    *(f"torchvolt.conf.{name}" for name in find_namespace_packages("conf", exclude=["__*"])),
+]
 
 
 def kernel(name: str, *flags: str) -> Extension:
@@ -33,7 +37,7 @@ if platform.machine() == "x86_64":
     kernels.append(kernel("avx2", "-mavx2", "-mfma"))
 
 setup(
-    packages=[*find_packages(include=["torchvolt*"]), "torchvolt.conf"],
+    packages=[*find_packages(include=["torchvolt*"]), *CONFIGS],
     package_dir={"torchvolt": "torchvolt", "torchvolt.conf": "conf"},
     ext_modules=kernels,
 )

@@ -1,23 +1,23 @@
 """The kernel and the torch path agree, and their implicit gradients match central differences."""
 
+import inspect
 from dataclasses import replace
 
 import pytest
 import torch
 
+from tests.small import draws
 from torchvolt.control.sets import ball
+from torchvolt.errors import InputError
 from torchvolt.grid.feeder import sensitivity, triangle_norm
 from torchvolt.solvers.backends import make_backend
+from torchvolt.solvers.kernel.binding import Kernel
+from torchvolt.solvers.kernel.library import load_library
 from torchvolt.solvers.native.oracle_gradient import oracle_inputs, oracle_problem
 from torchvolt.solvers.problems import OracleProblem, OracleTerms, SelectionProblem, SelectionTerms, Status
 from torchvolt.solvers.samples import Samples
 
 N, BATCH = 6, 3
-
-
-def draws(seed):
-    generator = torch.Generator().manual_seed(seed)
-    return lambda *shape: torch.rand(*shape, generator=generator, dtype=torch.float64)
 
 
 def tree(rand):
@@ -119,8 +119,9 @@ def test_both_paths_give_the_same_model(seed, kind):
 @pytest.mark.parametrize(("backend", "seed"), [*(("native", seed) for seed in range(6)), ("native_torch", 0)])
 def test_oracle_gradient(backend, seed):
     def action(*inputs):
+        name = backend if inputs[0].requires_grad else "native"
         inputs = (symmetric(x) if x.ndim == 3 else x for x in inputs)
-        solution = make_backend(backend).solve_oracle(oracle_problem(*inputs))
+        solution = make_backend(name).solve_oracle(oracle_problem(*inputs))
         return torch.cat([solution.u, solution.slack[:, None]], 1)
 
     assert_slopes_match(action, oracle_inputs(oracle_case(seed)), 1e-5, 1e-5)
@@ -139,3 +140,52 @@ def test_selection_gradient(backend, seed, kind):
         return torch.cat([solution.x_hat.flatten(1), solution.eta[:, None], solution.violation], 1)
 
     assert_slopes_match(model, selection_inputs(problem), 1e-4, 2e-3)
+
+
+def test_a_failed_action_is_solved_again_by_the_torch_path(monkeypatch):
+    problem, solve = oracle_case(0), Kernel.solve_oracle
+    expected = make_backend("native").solve_oracle(problem)
+
+    def failing(self, problem):
+        solution, prices = solve(self, problem)
+        solution.u[1], solution.status[1] = torch.nan, Status.FAILED
+        return solution, prices
+
+    monkeypatch.setattr(Kernel, "solve_oracle", failing)
+    rescued = make_backend("native").solve_oracle(problem)
+    assert not rescued.status.any()
+    torch.testing.assert_close(rescued.u, expected.u, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["native", "native_torch"])
+def test_a_broken_member_fails_alone(backend):
+    oracle, selection = oracle_case(1), selection_case(1, "plain")
+    models, starts = oracle.x_hat.repeat(BATCH, 1, 1), selection.x_start.clone()
+    models[0], starts[0] = torch.nan, torch.nan
+    solver = make_backend(backend)
+    assert solver.solve_oracle(replace(oracle, x_hat=models)).status.tolist() == [Status.FAILED, 0, 0]
+    assert solver.solve_selection(replace(selection, x_start=starts)).status.tolist() == [Status.FAILED, 0, 0]
+
+
+def test_the_kernel_refuses_what_it_would_misread():
+    problem = oracle_case(0)
+    with pytest.raises(InputError, match="x_hat must be float64"):
+        make_backend("native").solve_oracle(replace(problem, x_hat=problem.x_hat.float()))
+
+
+def test_the_portable_build_agrees(monkeypatch):
+    problem = selection_case(0, "plain")
+    expected = make_backend("native").solve_selection(problem)
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "DEFAULT")
+    uncached = inspect.unwrap(load_library)
+    assert "portable" in uncached()._name
+    monkeypatch.setattr("torchvolt.solvers.kernel.binding.load_library", uncached)
+    torch.testing.assert_close(
+        make_backend("native").solve_selection(problem).x_hat, expected.x_hat, atol=1e-5, rtol=0
+    )
+
+
+def test_without_the_kernel_the_user_is_warned_and_served(monkeypatch):
+    monkeypatch.setattr("torchvolt.solvers.native.backend.load_library", lambda: None)
+    with pytest.warns(UserWarning, match="without its compiled kernel"):
+        assert not make_backend("native").solve_oracle(oracle_case(0)).status.any()

@@ -96,7 +96,7 @@ def _selector(given: SelectorSettings, buses: Sequence[Label], scale: Scale) -> 
     bus_positions("selector.hidden", _or(selector.hidden, ()), buses)
 
     def faults() -> Iterator[str]:
-        for name, least in (("recent", 1), ("sampled", 0), ("memory", 8)):
+        for name, least in (("recent", 1), ("sampled", 0), ("memory", 8), ("directions", 2)):
             if (value := getattr(selector, name)) is not None and not (
                 isinstance(value, int) and value >= least
             ):

@@ -1,6 +1,7 @@
 """The one controller interface, for the simulator and for a live grid."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -60,6 +61,13 @@ class Controller(Stateful, ABC):
     def findings(self) -> dict[str, list[Any]]:
         """What the controller has to report so far: one JSON value per batch member under each name."""
         return {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if "q" in state and state["q"].shape != self.q.shape:
+            raise InputError(
+                f"the state is for (members, buses) = {tuple(state['q'].shape)}, not {tuple(self.q.shape)}"
+            )
+        super().load_state_dict(state)
 
     def _within_limits(self, q: Tensor) -> Tensor:
         return torch.clamp(q, self.briefing.oracle.q_min, self.briefing.oracle.q_max)

@@ -6,6 +6,7 @@ from torchvolt.control.controller import Controller
 from torchvolt.control.probing.least_squares import LeastSquares
 from torchvolt.control.probing.probe import Probe
 from torchvolt.control.robust import Chase, ChasePartial, Fixed, Known
+from torchvolt.control.steiner import Steiner
 from torchvolt.errors import InputError, choose
 
 CONTROLLERS: dict[str, type[Controller]] = {
@@ -21,6 +22,7 @@ CONTROLLERS: dict[str, type[Controller]] = {
         Droop,
         LeastSquares,
         Probe,
+        Steiner,
     )
 }
 

@@ -12,9 +12,10 @@ from torchvolt.control.briefing import Briefing
 from torchvolt.control.history import History
 from torchvolt.control.state import Stateful
 from torchvolt.errors import InputError
+from torchvolt.grid.feeder import triangle_norm
 from torchvolt.seeds import stream
 from torchvolt.solvers.backends import make_backend
-from torchvolt.solvers.problems import Backend, Observations, SelectionProblem, Status
+from torchvolt.solvers.problems import Backend, Observations, SelectionProblem, SelectionSolution, Status
 
 
 class Selector(Stateful):
@@ -25,7 +26,18 @@ class Selector(Stateful):
     consistent set is empty.
     """
 
-    STATE = ("history", "x_hat", "eta", "violation", "empty", "support", "updates", "empty_sets", "failures")
+    STATE = (
+        "history",
+        "x_hat",
+        "eta",
+        "violation",
+        "empty",
+        "support",
+        "updates",
+        "empty_sets",
+        "failures",
+        "movement",
+    )
 
     def __init__(self, briefing: Briefing, backend: Backend) -> None:
         self.briefing, self.backend = briefing, backend
@@ -37,7 +49,7 @@ class Selector(Stateful):
         self.support: Tensor | None = None
         self.updates = torch.zeros_like(self.eta, dtype=torch.int64)
         self.empty_sets, self.failures = self.updates.clone(), self.updates.clone()
-        self.empty = self.updates.bool()
+        self.empty, self.movement = self.updates.bool(), torch.zeros_like(self.eta)
 
     def observe(self, v: Float[Tensor, "batch n"], q: Float[Tensor, "batch n"]) -> Bool[Tensor, " batch"]:
         """Record a sample, and return the members whose estimate it contradicts."""
@@ -65,7 +77,7 @@ class Selector(Stateful):
             self.empty,
             None if sampling else self.support,
         )
-        solution = self.backend.solve_selection(problem)
+        solution, before = self.solve(problem), self.x_hat
         failed = solution.status == Status.FAILED
         moved = members & ~failed
         self.x_hat = (
@@ -77,6 +89,11 @@ class Selector(Stateful):
         self.empty = torch.where(moved, empty, self.empty)
         self.updates, self.empty_sets = self.updates + moved, self.empty_sets + empty
         self.failures = self.failures + failed
+        self.movement = self.movement + triangle_norm((self.x_hat - before).detach())
+
+    def solve(self, problem: SelectionProblem) -> SelectionSolution:
+        """Which consistent model to take. A subclass may choose otherwise."""
+        return self.backend.solve_selection(problem)
 
     def forget(self, members: Bool[Tensor, " batch"], keep: int = 0) -> None:
         """Drop what some members have seen, but for the newest `keep` samples."""
@@ -90,6 +107,7 @@ class Selector(Stateful):
             "empty_sets": self.empty_sets,
             "failed_updates": self.failures,
         }
+        found["model_movement"] = self.movement
         if self.briefing.selector.learn_eta:
             found["eta_final"] = self.eta
         return {name: values.tolist() for name, values in found.items()}

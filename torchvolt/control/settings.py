@@ -42,7 +42,8 @@ class SelectorSettings:
 
     It uses the whole history unless `recent` and `sampled` are given (20 and 80 in the paper), and keeps
     at most `memory` samples. `learn_eta` starts from η = 0, with the weight `delta` and the cap `eta_max`.
-    `hidden` are the buses whose readings `chase_partial` withholds from SEL.
+    `hidden` are the buses whose readings `chase_partial` withholds from SEL, and `directions` is the
+    number of samples behind `steiner`'s estimate.
     """
 
     trigger: float | None = None
@@ -53,6 +54,7 @@ class SelectorSettings:
     delta: float | None = None
     eta_max: float | None = None
     hidden: Sequence[Label] | None = None
+    directions: int = 32
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,8 @@ class SelectionSolver {
   static constexpr int kIterations = 1000, kPatience = 100, kWindow = 10;
   static constexpr int64_t kPadding = -1, kEtaCap = -2, kFirstRule = -3;
 
+  enum Ending { kConverged, kStalled, kNoPoint };
+
   const SelectionArguments* a;
   int64_t member;
   int n;
@@ -153,7 +155,7 @@ class SelectionSolver {
   }
 
   // The projection on everything but the ball, from the start that the ball's multiplier pulls inwards.
-  bool within_cone(double ball_multiplier, double goal) {
+  Ending within_cone(double ball_multiplier) {
     const double *center = a->center[member], *x_start = a->x_start[member];
     const size_t size = size_t(n) * n, packed = size_t(n) * (n + 1) / 2;
     start.resize(size), target.resize(size), matrix.resize(size), image.resize(packed), residual.resize(packed);
@@ -167,26 +169,26 @@ class SelectionSolver {
     // The history is read at the start, once the error has fallen well, and at the end.
     double scan_below = kInf, earlier_error = kInf;
     for (int iteration = 0;; ++iteration) {
-      if (!project(reach)) return false;
+      if (!project(reach)) return kNoPoint;
       double error = measure();
       // Where the cone touches the rows tangentially, the last digits take thousands of iterations.
-      const double enough = (iteration < kPatience ? 1 : 100) * goal / std::sqrt(stiffness);
+      const double enough = (iteration < kPatience ? 1 : 100) * kTarget * a->unit_ohm / std::sqrt(stiffness);
       const bool last = iteration >= kIterations;
       if (error <= std::max(scan_below, enough) || last) {
         bool grew = false;
         while (add_violated_rows()) {
-          if (!project(reach)) return false;
+          if (!project(reach)) return kNoPoint;
           grew = true, error = measure();
           if (iteration > 0 && error > enough && !last) break;
         }
         if (grew) best = kInf, anderson.restart(int(packed));
-        if (error <= enough || last) return error <= std::max(goal, kAccepted * a->unit_ohm) && set.optimal();
+        if (error <= enough || last) return error <= kAccepted * a->unit_ohm && set.optimal() ? kConverged : kStalled;
         scan_below = grew || iteration == 0 ? 0.05 * std::min(error, a->unit_ohm) : 0;
       }
       // The dual value, less what holding X towards the cone's point may have added to it.
       const double moved = distance(set.x.data(), start.data());
       const double held = stiffness > 1 ? 2 * (stiffness - 1) * error * (reach + moved) : 0;
-      if (moved * moved - stiffness * dot(cone.data(), set.x.data(), int(size)) - held > reach * reach) return false;
+      if (moved * moved - stiffness * dot(cone.data(), set.x.data(), int(size)) - held > reach * reach) return kNoPoint;
 
       if (error > 2 * best) {
         point = fallback, best = kInf, anderson.restart(int(packed));
@@ -217,15 +219,17 @@ class SelectionSolver {
     for (int64_t k = 0; k < a->hint_width; ++k) add_row(a->hint[member * a->hint_width + k]);
     const double radius = *a->radius[member], tolerance = kTarget * a->unit_ohm;
     auto from_center = [&] { return distance(set.x.data(), a->center[member]); };
-    bool solved = within_cone(0, tolerance);
-    if (!solved && !softened) return false;
-    if (from_center() <= radius + tolerance) return solved;
+    // A softened problem that stalls still shows which way the ball's multiplier must go.
+    Ending ending = within_cone(0);
+    auto hopeless = [&] { return ending == kNoPoint || (ending == kStalled && !softened); };
+    if (hopeless()) return false;
+    if (from_center() <= radius + tolerance) return ending == kConverged;
 
     // Secant steps inside a bracket, on radius/distance - 1, which is close to linear in the multiplier.
     double low = 0, high = kInf, last = 0, last_miss = radius / from_center() - 1, next = from_center() / radius - 1;
     for (int iteration = 0; iteration < 60 && next < 1e12; ++iteration) {
-      solved = within_cone(next, tolerance);
-      if (!solved && !softened) return false;
+      ending = within_cone(next);
+      if (hopeless()) return false;
       if (std::abs(from_center() - radius) <= tolerance) break;
       const double miss = radius / from_center() - 1;
       (miss < 0 ? low : high) = ball;
@@ -234,6 +238,6 @@ class SelectionSolver {
       next = std::min(next, 100 * (1 + ball));
       if (high - low <= 1e-9 * low) break;
     }
-    return solved && std::abs(from_center() - radius) <= kAccepted * a->unit_ohm;
+    return ending == kConverged && std::abs(from_center() - radius) <= kAccepted * a->unit_ohm;
   }
 };

@@ -38,9 +38,9 @@ class _Projection:
             problem.eta[:, None], ETA_CAP if self.terms.eta_weight else PADDING, dtype=torch.int64
         )
         self.y, self.ball = torch.zeros_like(problem.eta[:, None]), torch.zeros_like(problem.eta)
-        self.cone, self.point = torch.zeros_like(problem.x_start), -problem.x_start
+        self.cone, self.point = torch.zeros_like(problem.x_start), -problem.x_start.nan_to_num(0, 0, 0)
         self.x, self.eta, self.slack = problem.x_start, problem.eta, torch.zeros_like(problem.x_start[:, 0])
-        self.alive, self.stiffness = torch.ones_like(problem.wanted), torch.ones_like(problem.eta)
+        self.alive, self.stiffness = problem.x_start.isfinite().all((1, 2)), torch.ones_like(problem.eta)
 
     def _admit(self, codes: Int[Tensor, "batch more"]) -> bool:
         new = (codes != PADDING) & (codes[:, :, None] != self.codes[:, None]).all(-1) & self.alive[:, None]

@@ -1,0 +1,84 @@
+"""What can be proved about the GPU path without a GPU, and the tests that need one."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.small import experiment, small_feeder, small_trace
+from torchvolt.control.registry import CONTROLLERS
+from torchvolt.control.settings import OracleSettings, SelectorSettings
+from torchvolt.studies.experiment import PriorSettings
+from torchvolt.studies.recording import Record
+from torchvolt.studies.scenario import prepare
+
+FEEDER = small_feeder(4, 4)
+TRACE = small_trace(FEEDER, 4, 10)
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls, self.strays = 0, []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.calls += 1
+        self.strays += [function for leaf in tree_leaves(result) if torch.is_tensor(leaf) and leaf.is_meta]
+        return result
+
+
+def test_the_watch_sees_a_stray_tensor():
+    with torch.device("meta"), Watch() as watch:
+        torch.zeros(2)
+    assert watch.strays
+
+
+@pytest.mark.parametrize("name", list(CONTROLLERS))
+def test_no_controller_makes_a_tensor_on_the_default_device(name):
+    with torch.device("meta"), Watch() as watch:
+        prepare(FEEDER, TRACE, experiment(meter_noise=1e-4, unobserved=[3]), 2).run(name, Record(models=True))
+    assert not watch.strays
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"backend": "native_torch"},
+        {"plant": "ac", "selector": SelectorSettings(recent=2, sampled=2, learn_eta=True)},
+        {"oracle": OracleSettings(two_stage=True), "prior": PriorSettings(known_lines=[2])},
+    ],
+)
+def test_neither_pass_makes_a_tensor_on_the_default_device(changes):
+    x_ohm = FEEDER.x_ohm.clone().requires_grad_()
+    with torch.device("meta"), Watch() as watch:
+        outcome = prepare(replace(FEEDER, x_ohm=x_ohm), TRACE, experiment(steps=6, **changes), 2).run("chase")
+        outcome.scores["cost"].sum().backward()
+    assert not watch.strays
+    assert sum(outcome.findings["model_updates"]) > 0
+    assert x_ohm.grad.isfinite().all()
+
+
+def test_the_number_of_operations_does_not_grow_with_the_batch():
+    counts = []
+    for batch in (2, 16):
+        run = prepare(FEEDER, TRACE, experiment(backend="native_torch", steps=6), [1] * batch)
+        with Watch() as watch:
+            run.run("chase")
+        counts.append(watch.calls)
+    # Rounding may add an iteration or two; a loop over members would multiply the count.
+    assert counts[1] < 1.1 * counts[0]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("plant", ["linear", "ac"])
+@pytest.mark.parametrize("name", list(CONTROLLERS))
+def test_cuda_agrees_with_the_cpu(name, plant):
+    on_cpu = prepare(FEEDER, TRACE, experiment(plant=plant), 2).run(name).arrays["q_mvar"]
+    on_gpu = (
+        prepare(FEEDER.to("cuda"), TRACE.to("cuda"), experiment(plant=plant), 2).run(name).arrays["q_mvar"]
+    )
+    assert on_gpu.is_cuda
+    torch.testing.assert_close(on_gpu.cpu(), on_cpu, atol=1e-4, rtol=0)
