@@ -112,7 +112,7 @@ class _Program:
         return point
 
     def gradient(self, point: _Point, of_x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient by b and by c. diffcp insists on solving, so it starts at the answer and stops there."""
+        """The gradient by b and by c. diffcp insists on solving, so it starts at the answer."""
         derivative = diffcp.solve_and_derivative(
             self.a.copy(),
             self.b,

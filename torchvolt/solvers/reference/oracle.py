@@ -28,7 +28,7 @@ def _layer(n: int) -> Layer:
 
     # β is in the unit of ξ. ξ ≥ 0 needs no constraint: a negative slack only costs.
     cost = cp.sum_squares(factor @ u) + slope @ u + cp.square(slack)
-    margin = rho * cp.norm(u) - of_slack * slack
+    margin = rho * cp.norm(u) + cp.Parameter(n, name="tangent") @ u - of_slack * slack
     limits = [u_min <= u, u <= u_max, margin - room_below <= x_hat @ u, x_hat @ u <= room_above - margin]
     return Layer(cp.Problem(cp.Minimize(cost), limits), [u, slack])
 
@@ -49,7 +49,7 @@ def solve_member(problem: OracleProblem) -> tuple[Float[Tensor, " n"], Float[Ten
     mvar = float((u_max - u_min).detach().max()) or 1.0
     kv2 = float((terms.v_max - terms.v_min).detach().max()) / BAND or 1.0
 
-    def solve(unit_cost: float) -> tuple[Tensor, Tensor]:
+    def solve(unit_cost: float, rho: Tensor, tangent: Tensor | None = None) -> tuple[Tensor, Tensor]:
         ridge = RIDGE * torch.eye(len(v), dtype=v.dtype, device=v.device)
         factor, indefinite = torch.linalg.cholesky_ex(curvature * mvar**2 / unit_cost + ridge, upper=True)
         if indefinite:
@@ -60,7 +60,8 @@ def solve_member(problem: OracleProblem) -> tuple[Float[Tensor, " n"], Float[Ten
             slope=slope * mvar / unit_cost,
             of_slack=unit_slack / kv2,
             x_hat=x_hat * mvar / kv2,
-            rho=terms.rho[0] * read * mvar / kv2,
+            rho=rho * read * mvar / kv2,
+            tangent=torch.zeros_like(v) if tangent is None else tangent * mvar / kv2,
             u_min=u_min / mvar,
             u_max=u_max / mvar,
             room_below=torch.where(read, room_below / kv2, 1.0),
@@ -72,7 +73,14 @@ def solve_member(problem: OracleProblem) -> tuple[Float[Tensor, " n"], Float[Ten
     action_cost = action_cost or beta * kv2**2
     idle_slack = (-torch.minimum(room_below, room_above) * read).clamp_min(0).max().item()
     unit_cost = action_cost + beta * idle_slack**2
-    u, slack = solve(unit_cost)
+    rho = terms.rho[0]
+    u, slack = solve(unit_cost, rho)
     # A slack that proves avoidable has drowned the rest of the cost, the more so the larger β is.
     cost = action_cost + beta * slack.item() ** 2
-    return solve(cost) if cost < unit_cost / 100 else (u, slack)
+    if cost < unit_cost / 100:
+        unit_cost = cost
+        u, slack = solve(unit_cost, rho)
+    if rho == 0 and rho.requires_grad and torch.is_grad_enabled():
+        # Nothing then holds CVXPY's bound on ‖u‖ tight, so ρ gets its gradient through the norm's tangent.
+        return solve(unit_cost, rho.detach(), rho * torch.nn.functional.normalize(u.detach(), dim=0))
+    return u, slack
