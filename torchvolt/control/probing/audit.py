@@ -17,13 +17,23 @@ LINE_TOLERANCE = 0.5
 GRID_TOLERANCE = 0.05
 # plus this many standard errors of the fit.
 FIT_TOLERANCE = 4.0
+# Rerouted power disturbs many lines, but an open one most. The suspects are within this factor of the worst.
+SUSPECT = 3.0
 
 
 class Verdict(NamedTuple):
-    """`refuted` marks the buses whose line does not respond as the fit says. `cleared`: all lines do."""
+    """`refuted`: some line does not respond as the fit says. `cleared`: all lines do. Neither: too early.
 
-    refuted: Buses
+    `surprise` is the part of each line's response that the fit misses, in kV² for a typical probe.
+    """
+
+    refuted: bool
     cleared: bool
+    surprise: Float[np.ndarray, " n"]
+
+
+def suspects(evidence: Float[np.ndarray, " n"]) -> Buses:
+    return SUSPECT * evidence >= evidence.max()
 
 
 def audit_direction(
@@ -51,13 +61,13 @@ def judge(steps: Steps, x: Matrix, above: Parents, entry_ohm: float, false_alarm
 
     dv, u, z = steps
     if not z.any():
-        return Verdict(np.zeros(len(x), bool), False)
+        return Verdict(False, False, np.zeros(len(x)))
     left, strengths, right = np.linalg.svd(z, full_matrices=False)
     amplitude, direction = left[:, 0], strengths[0] * right[0]
     lines = x - np.where(above[:, None] >= 0, x[above], 0.0)
     residual = dv - np.where(above >= 0, dv[:, above], 0.0) - u @ lines.T
     others = np.linalg.svd((u - np.outer(amplitude, direction)) @ x, full_matrices=False)[0]
-    design = np.column_stack([np.ones(len(u)), others[:, : len(u) // 4]])
+    design = others[:, : min(len(u), len(x)) // 2]
 
     effect, spread, spare = np.zeros(len(x)), np.full(len(x), np.inf), np.ones(len(x))
     read = np.isfinite(residual)
@@ -81,4 +91,5 @@ def judge(steps: Steps, x: Matrix, above: Parents, entry_ohm: float, false_alarm
     )
     effect, critical = np.abs(effect), -stdtrit(spare, false_alarm / len(x) / 2)
     refuted = (effect > tolerance) & (effect > critical * spread)
-    return Verdict(refuted, bool((effect + 3 * spread < tolerance)[read.any(0)].all()))
+    cleared = (effect + 3 * spread < tolerance)[read.any(0)]
+    return Verdict(bool(refuted.any()), bool(cleared.all()), effect / np.sqrt(len(u)))

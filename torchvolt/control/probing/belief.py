@@ -26,7 +26,7 @@ class Belief(Stateful):
     """The newest `Fit` of each member as tensors, and its last `CHANGES_KEPT` changes, oldest first.
 
     `error` is infinite until there is a fit. A change holds the step of its detection and that of its
-    onset, then the tree before it, then the refuted lines' upper ends (-2 for the others).
+    onset, then the tree before it, then the suspected lines' upper ends (-2 for the others).
     """
 
     STATE = ("x", "error", "entry_ohm", "parent", "x_ohm", "x_std_ohm", "confidence", "changes", "changed")
@@ -44,8 +44,8 @@ class Belief(Stateful):
         for name, value in vars(fit).items():
             setattr(self, name, with_member(getattr(self, name), member, value))
 
-    def note_change(self, member: int, step: int, onset: int, refuted: Buses, above: Parents) -> None:
-        change = np.concatenate([[step, onset], on_host(self.parent[member]), np.where(refuted, above, -2)])
+    def note_change(self, member: int, step: int, onset: int, suspected: Buses, above: Parents) -> None:
+        change = np.concatenate([[step, onset], on_host(self.parent[member]), np.where(suspected, above, -2)])
         self.changes = with_member(
             self.changes, member, np.vstack([on_host(self.changes[member, 1:]), change])
         )
@@ -87,12 +87,12 @@ class Belief(Stateful):
         n, found = len(labels) - 1, []
         after = on_host(self.parent[member])
         for change in on_host(self.changes[member])[::-1][: int(self.changed[member])]:
-            before, refuted = change[2 : 2 + n], change[2 + n :]
+            before, suspected = change[2 : 2 + n], change[2 + n :]
             found.append(
                 {
                     "step": int(change[0]),
                     "onset": int(change[1]),
-                    "suspected": lines(refuted, refuted > -2),
+                    "suspected": lines(suspected, suspected > -2),
                     "opened": lines(before, ~has_lines(after[None], before)[0]),
                     "closed": lines(after, ~has_lines(before[None], after)[0]),
                 }

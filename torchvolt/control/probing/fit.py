@@ -77,16 +77,17 @@ class _Evidence:
         residual = weight * residual / (present + (1 - present) * leverage)
 
         large = np.square((u - z) @ x).mean(1) > SELF_EVIDENT**2 * prior.variance
-        probed = ~large & z.any(1)
         u, z = weight * u, weight * z
-        pole = whitening_pole(residual[probed])
-        small_r, small_u, small_z = (leaky_sum(series[probed], pole) for series in (residual, u, z))
-        gram, cross = instrumented(small_r, small_u, small_z)
+        pole, z = whitening_pole(residual[~large]), z[~large]
+        small_r, small_u = leaky_sum(residual[~large], pole), leaky_sum(u[~large], pole)
+        # Π takes back at once the part of a probe that moves voltages most, while the rest adds up.
+        gram, cross = instrumented(small_r, small_u, np.hstack([z, leaky_sum(z, pole)]) if pole else z)
         gram, cross = gram + u[large].T @ u[large], cross + residual[large].T @ u[large]
         self.moments = Moments(gram, cross + x @ gram)
         self._u = np.vstack([small_u, u[large]])
         self._dv = np.vstack([small_r, residual[large]]) + self._u @ x
-        self.steps = len(self._u)
+        self.pole = pole
+        self.steps, self.excited = len(self._u), int(large.sum() + z.any(1).sum())
 
     def residual(self, x: Matrix) -> Series:
         return self._dv - self._u @ x.T
@@ -105,16 +106,18 @@ class _Round:
         self.free = symmetric_solution(near_last, metered, last)
         self.fitted = float((self.inverse * moments.gram).sum())
 
-        # Row by row, the error of d_ij comes from w_i - w_j alone, which is small across a short line.
-        self.rows = near_last.cross @ self.inverse
-        self.residual = evidence.residual(self.rows) * metered
+        rows = near_last.cross @ self.inverse
+        self.residual = evidence.residual(rows) * metered
         self.spare = max(evidence.steps - self.fitted, 0.0)
         self.variance = (prior.variance + np.square(self.residual).sum() / metered.sum()) / (1 + self.spare)
         self.entry_ohm = float(np.sqrt(self.variance * self.inverse.diagonal()[prior.controlled].mean()))
-        self.ample = evidence.steps >= 1.5 * prior.controlled.sum() + 8
+        self.ample = evidence.excited >= 1.5 * prior.controlled.sum() + 8
 
         self.measured = np.outer(metered, prior.controlled)
-        d = tree.distances(tree.completed((self.rows if self.ample else self.free)[None], self.measured))
+        # Row by row, the error of d_ij comes from w_i - w_j alone, which is small across a short line.
+        # That is no help against meter noise.
+        self.source = rows if self.ample and not evidence.pole else self.free
+        d = tree.distances(tree.completed(self.source[None], self.measured))
         self.loose = tree.loose_ends(d[0], ~self.measured.diagonal(), 6 * self.entry_ohm)
         self.parent = self.trees(d)[0]
         lengths = d[0, np.arange(len(last)), self.parent][~self.loose]
@@ -128,7 +131,12 @@ class _Round:
         return tree.spanning_trees(d + away + away[:, None])
 
     def fit_lines(self, weight: Matrix) -> tree.Lines:
-        moments = self.evidence.moments.shrunk_to(self.prior.center, self.ridge)
+        # A few steps can be matched by absurd lines on a wrong tree, so then the free fit is matched instead.
+        moments = (
+            self.evidence.moments.shrunk_to(self.prior.center, self.ridge)
+            if self.ample
+            else Moments(np.eye(len(weight)), self.free)
+        )
         return tree.fit_lines(self.paths, moments, weight, self.usual_ohm)
 
     def misfit(self, lines: tree.Lines) -> float:
@@ -154,7 +162,7 @@ class _Round:
     def confidence(self, noise: Matrix, random: np.random.Generator) -> Float[np.ndarray, " n"]:
         """A parametric bootstrap of the spanning tree."""
         left, right = (_root(matrix) for matrix in (noise, self.inverse))
-        draws = self.rows + left @ random.standard_normal((DRAWS, *noise.shape)) @ right.T
+        draws = self.source + left @ random.standard_normal((DRAWS, *noise.shape)) @ right.T
         trees = self.trees(tree.distances(tree.completed(draws, self.measured)))
         return tree.has_lines(trees, self.parent).mean(0) * ~self.loose
 
@@ -164,10 +172,10 @@ def _root(covariance: Matrix) -> Matrix:
     return directions * np.sqrt(variances.clip(0))
 
 
-def _blend(last: _Round, lines: tree.Lines) -> Matrix:
-    """James-Stein: the tree, plus as much of the free fit as the tree fails to explain."""
+def _blend(last: _Round, lines: tree.Lines, doubt: float = 0.0) -> Matrix:
+    """James-Stein: the tree, plus as much of the free fit as the tree fails to explain, or is in doubt."""
     known: Bool[np.ndarray, "n n"] = last.measured | last.measured.T
-    return lines.x + last.misfit(lines) * known * (last.free - lines.x)
+    return lines.x + max(last.misfit(lines), doubt) * known * (last.free - lines.x)
 
 
 def identify(steps: Steps, prior: Prior, start: Matrix, random: np.random.Generator) -> Fit | None:
@@ -190,7 +198,9 @@ def identify(steps: Steps, prior: Prior, start: Matrix, random: np.random.Genera
     sharp = last.fit_lines(last.line_weight(noise))
     # Line by line is the sharper fit, but only on the right tree.
     lines = sharp if last.misfit(sharp) == 0 else last.lines
-    x, confidence = _blend(last, lines), last.confidence(noise, random)
+    confidence = last.confidence(noise, random)
+    doubt = 1 - confidence[~last.loose].mean() if not last.loose.all() else 1.0
+    x = _blend(last, lines, doubt)
     covariance = lines.covariance(last.paths, last.evidence.moments.gram, noise)
     error_ohm = last.entry_ohm * np.sqrt(last.measured.sum() / 2)
     if confidence.mean() >= CONFIDENT:

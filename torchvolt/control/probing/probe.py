@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchvolt.control.briefing import Briefing
-from torchvolt.control.probing.audit import LOOKS, audit_direction, judge
+from torchvolt.control.probing.audit import LOOKS, SUSPECT, audit_direction, judge, suspects
 from torchvolt.control.probing.belief import Belief
 from torchvolt.control.probing.excitation import Dice, admissible, response
 from torchvolt.control.probing.fit import SELF_EVIDENT, Prior, identify
@@ -21,6 +21,7 @@ from torchvolt.solvers.problems import OracleProblem
 
 # Each fit waits for this many times the steps of the last, and then raises the amplitude alike.
 GROWTH = 1.25
+LONGEST_PAUSE = 8
 
 
 def prior_of(briefing: Briefing, member: int, center: Float[Tensor, "n n"]) -> Prior:
@@ -46,7 +47,7 @@ class Probe(Chase):
     STATE = (
         *("belief", "log", "audit", "watch", "learning", "auditing", "center", "amplitude", "direction"),
         *("last", "instrument", "next_fit", "spent", "onset", "rested", "refits_left", "probe_steps"),
-        *("probe_mvar", "audits"),
+        *("probe_mvar", "audits", "cause", "cornered", "redraws", "paused"),
     )
     name = "probe"
 
@@ -57,15 +58,20 @@ class Probe(Chase):
         self.belief, self.watch = Belief(briefing.x_initial), Watch(briefing)
         self.log = StepLog(zeros, max(self.settings.max_steps, 4 * zeros.shape[1]))
         self.audit = StepLog(zeros, LOOKS[-1])
-        self.center, self.direction, self.instrument = self.belief.x, zeros, zeros
+        self.center = self.belief.x
+        self.direction = self.instrument = self.cause = zeros
         self.last: Tensor | None = None
         self.spent = self.probe_mvar = zeros[:, 0].clone()
         self.amplitude = self.spent + self.settings.amplitude
-        self.onset = self.rested = self.probe_steps = self.audits = self.spent.long()
+        self.onset = self.rested = self.redraws = self.paused = self.probe_steps = self.audits = (
+            self.spent.long()
+        )
         self.next_fit, self.refits_left = self.onset + 1, self.onset + self.settings.refits
-        self.learning, self.auditing = self.refits_left > 0, self.onset.bool()
+        self.learning = self.refits_left > 0
+        self.auditing = self.cornered = self.onset.bool()
 
         self._dice, self._reach = Dice(briefing), (self.terms.q_max - self.terms.q_min).detach() / 2
+        self._longest_pause = LONGEST_PAUSE if briefing.noise_kv2 else 0
         self._looks = self.onset.new_tensor(LOOKS)
         self._margin_kv2 = (briefing.selector.trigger or 0.0) + briefing.noise_bound_kv2
 
@@ -85,6 +91,10 @@ class Probe(Chase):
                 wish * self._reach * active[:, None], problem, solution, self.briefing
             )
             size = probe.abs().sum(-1)
+            # A wrong model can call a violation unavoidable, and so forbid the probes that would correct it.
+            # The way out is another model that explains the same steps.
+            hopeless = active & (solution.slack > self.buffer + self._margin_kv2) & (self.belief.error >= 1)
+            self.cornered = hopeless & (size == 0) & (self.redraws < v.shape[1])
             self.probe_steps, self.probe_mvar = self.probe_steps + (size > 0), self.probe_mvar + size
         return self.q + solution.u + probe
 
@@ -139,25 +149,36 @@ class Probe(Chase):
             large = predicted.abs().amax(-1) > SELF_EVIDENT * self._margin_kv2
             useful = (self.instrument.any(-1) | large) & change[:, 0].isfinite().any(-1)
             self.audit.append(judged := self.auditing & useful, step)
-            self.log.append(self.learning & useful, step)
+            # Meter noise cancels only between consecutive steps, so short pauses are logged too.
+            self.paused = (self.paused + 1) * ~useful
+            self.log.append(self.learning & (self.paused <= self._longest_pause), step)
             full = self.settings.amplitude * self._reach.norm(dim=-1)
             self.spent = self.spent + self.learning * (
                 self.instrument.norm(dim=-1) / full
             ).square().clamp_max(1)
             for member in _numbers(judged & torch.isin(self.audit.count, self._looks)):
                 self._judge(member)
-            renewed = self.learning & (self.log.count >= self.next_fit)
+            renewed = self.learning & ((self.log.count >= self.next_fit) | self.cornered)
             for member in _numbers(renewed):
                 self._refit(member)
         if suspect.any():
-            self._start_audits(suspect & ~self.learning & (self.refits_left > 0))
+            # An audit under way yields only to a larger jump, at a line that it is not aimed at.
+            (size, line), largest = self.watch.jump.max(-1), self.cause.amax(-1)
+            aimed = SUSPECT * self.cause.gather(1, line[:, None])[:, 0] >= largest
+            busy = self.auditing & (aimed | (size <= largest))
+            self._start_audits(suspect & ~busy & ~self.learning & (self.refits_left > 0))
         return renewed
 
     def _refit(self, member: int) -> None:
         steps, count = self.log.of(member), int(self.log.count[member])
         random = stream("topology bootstrap", self.briefing.seed, self.briefing.guesses[member], self.t)
         prior = prior_of(self.briefing, member, self.center[member])
-        if (fit := identify(steps, prior, on_host(self.belief.x[member]), random)) is not None:
+        start = on_host(self.belief.x[member])
+        if self.cornered[member]:
+            order = random.permutation(len(start))
+            start = start[order][:, order]
+            self.redraws = with_member(self.redraws, member, self.redraws[member] + 1)
+        if (fit := identify(steps, prior, start, random)) is not None:
             self.belief.adopt(member, fit)
             self.watch.aim(member, fit.parent, np.isfinite(steps.dv).any(0))
         self.refits_left = with_member(self.refits_left, member, self.refits_left[member] - 1)
@@ -177,6 +198,7 @@ class Probe(Chase):
         self.audit.clear(members)
         self.auditing, self.audits = self.auditing | members, self.audits + members
         self.onset = torch.where(members, self.t, self.onset)
+        self.cause = torch.where(members[:, None], self.watch.jump, self.cause)
         self.rested = torch.where(members, self.t + HALF_LIFE, self.rested)
         for member in _numbers(members):
             random = stream("audit", self.briefing.seed, self.briefing.guesses[member], self.t)
@@ -196,14 +218,16 @@ class Probe(Chase):
             float(belief.entry_ohm[member]),
             self.settings.false_alarm,
         )
-        if verdict.refuted.any() or verdict.cleared or len(steps.u) == LOOKS[-1]:
+        if verdict.refuted or verdict.cleared or len(steps.u) == LOOKS[-1]:
             self.auditing = with_member(self.auditing, member, 0.0)
-        if not verdict.refuted.any():
+        if not verdict.refuted:
             return
         onset = int(self.onset[member])
-        belief.note_change(member, self.t, onset, verdict.refuted, above)
+        evidence = np.maximum(on_host(self.cause[member]), verdict.surprise)
+        belief.note_change(member, self.t, onset, suspects(evidence), above)
         self.selector.forget(with_member(torch.zeros_like(self.learning), member, 1.0), self.t - onset + 1)
         self.log.restart(member, steps)
+        self.redraws = with_member(self.redraws, member, 0.0)
         self.center = with_member(self.center, member, belief.x[member])
         self.amplitude = with_member(self.amplitude, member, float(self.settings.amplitude))
         self.learning = with_member(self.learning, member, 1.0)

@@ -22,7 +22,7 @@ class Moments(NamedTuple):
         return Moments(self.gram + ridge * np.eye(len(center)), self.cross + ridge * center)
 
 
-def instrumented(dv: Series, u: Series, z: Series) -> Moments:
+def instrumented(dv: Series, u: Series, z: Float[np.ndarray, "steps instruments"]) -> Moments:
     """Two-stage least squares: only the part of u that the instrument z explains is used."""
     energy, directions = np.linalg.eigh(z.T @ z)
     excited = energy > 1e-10 * energy[-1]
