@@ -57,7 +57,7 @@ def save_controller(controller: Controller, path: str | os.PathLike) -> None:
     """Write the file atomically: a crash leaves the one that was there before."""
     if CONTROLLERS.get(getattr(controller, "name", "")) is not type(controller) or controller.uses_true_model:
         raise InputError(
-            f"a {type(controller).__name__} cannot be rebuilt from a file alone; keep its state_dict() instead"
+            f"a {type(controller).__name__} cannot be rebuilt from a file alone; keep its state_dict()"
         )
     arrays: dict[str, Any] = {}
     header = {

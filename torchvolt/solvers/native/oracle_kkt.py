@@ -56,7 +56,7 @@ class Conditions:
     def solve(
         self, on_force: Float[Tensor, "batch n"], on_gap: VoltagePrices
     ) -> tuple[Float[Tensor, "batch n"], VoltagePrices, Float[Tensor, "batch n"]]:
-        """The changes in u and λ that change the force and the gap as given, and the force's change at all buses."""
+        """The du and dλ that change the force and the gap as given, and the force's change at every bus."""
         terms, (batch, n) = self.problem.terms, self.u.shape
         hessian = 2 * (self.x.mT @ (terms.p_v @ self.x) + terms.p_u)
         ridge = 1e-13 * hessian.diagonal(0, 1, 2).amax(-1, keepdim=True)

@@ -37,7 +37,7 @@ class Rows:
         return (total + total.mT) / 2
 
     def overlaps(self) -> tuple[Tensor, Float[Tensor, "batch rows rows"], Float[Tensor, "batch rows rows"]]:
-        """Which rows share a bus, aₖ·aₗ where they do, and aₖ[busₗ]·aₗ[busₖ]: all that a Gram matrix needs."""
+        """For Gram matrices: which rows share a bus, aₖ·aₗ where they do, and aₖ[busₗ]·aₗ[busₖ]."""
         same = self.bus[:, :, None] == self.bus[:, None]
         crossed = self.normal.gather(2, self.bus[:, None].expand_as(same))
         return same, self.normal @ self.normal.mT * same, crossed * crossed.mT

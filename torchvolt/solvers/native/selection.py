@@ -128,7 +128,7 @@ class _Projection:
                 return
 
     def solve(self) -> None:
-        """Secant steps inside a bracket, on radius/distance - 1, which is close to linear in the multiplier."""
+        """Bracketed secant steps on radius/distance - 1, which is nearly linear in the multiplier."""
         radius, unit = self.terms.model_set.radius, self.terms.unit_ohm
         low, high = torch.zeros_like(self.ball), torch.full_like(self.ball, torch.inf)
         last, last_miss = low - 1, None

@@ -1,7 +1,7 @@
 """SEL's derivative by the implicit function theorem, through its rows, its cone and its ball.
 
-The adjoint D minimises a quadratic on the active constraints. In the eigenbasis of X and the cone's multiplier,
-that quadratic is diagonal, but for the diagonal's extra weight in the triangle norm, which enters as n soft
+The adjoint D minimises a quadratic on the active constraints. In the eigenbasis of X and the cone's
+multiplier, it is diagonal, but for the diagonal's extra weight in the triangle norm, which enters as n soft
 rows. What remains is one linear system in the rows' multipliers.
 """
 
