@@ -5,7 +5,7 @@ import runpy
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchvolt.app.facts import facts
+from torchvolt.app.facts import assumptions, facts
 from torchvolt.app.inputs import load_inputs
 from torchvolt.app.job import Job
 from torchvolt.app.schema import value_of
@@ -78,6 +78,6 @@ def execute(job: Job) -> float:
         result = differentiate(study, names, checking, progress=advance)
     # Only now, since a user's loss may be refused as late as the end of the first run.
     job.begin(inputs.feeder, stale=FILES)
-    save_sensitivity(job.folder, result, facts(study.scenario))
+    save_sensitivity(job.folder, result, facts(study.scenario) | {"assumptions": assumptions(study.scenario)})
     job.publish()
     return result.loss

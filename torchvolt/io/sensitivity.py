@@ -1,7 +1,5 @@
 """A sensitivity study in a folder: summary.json, gradients.npz and two tables."""
 
-import csv
-import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
@@ -11,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchvolt.errors import InputError
+from torchvolt.io.csv_writer import write_table
 from torchvolt.io.files import reading
 from torchvolt.io.run_folder import (
     SUMMARY,
     read_arrays,
     read_json,
     read_study,
-    replacing,
     write_arrays,
     write_json,
 )
@@ -26,13 +24,6 @@ from torchvolt.studies.sensitivity import Check, Gradient, Sensitivity
 ARRAYS, BY_INPUT, BY_BUS = "gradients.npz", "gradients.csv", "by_bus.csv"
 FILES = (ARRAYS, BY_INPUT, BY_BUS)
 _ARRAY_FIELDS = ("value", "entries", "scaling", "indirect", "by_step")
-
-
-def _write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    with replacing(path) as file:
-        file.write(text.getvalue().encode(errors="replace"))
 
 
 def _by_input(result: Sensitivity) -> Iterable[Sequence[Any]]:
@@ -61,8 +52,8 @@ def save_sensitivity(folder: Path, result: Sensitivity, facts: Mapping[str, Any]
         if (array := getattr(gradient, field)) is not None
     }
     write_arrays(folder / ARRAYS, arrays | {"bus": study.buses, "losses": result.losses})
-    _write_table(folder / BY_INPUT, _by_input(result))
-    _write_table(folder / BY_BUS, _by_bus(result, study.buses, study.upstream))
+    write_table(folder / BY_INPUT, _by_input(result))
+    write_table(folder / BY_BUS, _by_bus(result, study.buses, study.upstream))
     found = {
         "loss": result.loss,
         "gradient": result.gradient,

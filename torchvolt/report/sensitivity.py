@@ -8,6 +8,7 @@ import numpy as np
 
 from torchvolt.io.run_folder import SUMMARY, Study, read_json, read_study
 from torchvolt.io.sensitivity import load_sensitivity
+from torchvolt.report.findings import assumption_warnings, finding_warnings
 from torchvolt.report.page import Page, Table, cell, subtitle
 from torchvolt.report.sensitivity_figures import pictures
 from torchvolt.studies.sensitivity import Check, Sensitivity
@@ -125,7 +126,12 @@ def page(folder: Path) -> Page:
         title="Sensitivity study",
         verdict=_verdict(result),
         subtitle=subtitle(summary),
-        warnings=[*result.flags, *result.notes],
+        warnings=[
+            *result.flags,
+            *result.notes,
+            *finding_warnings({result.controller: result.figures}),
+            *assumption_warnings(summary["assumptions"]),
+        ],
         tables=[*tables, _checks(result)],
         pictures=list(pictures(result, study)),
         synthetic=summary["trace"]["synthetic"],

@@ -11,6 +11,9 @@ from torchvolt.studies.sensitivity.inputs import Kind
 TOLERANCE = 0.01
 # How far off the prediction of a finite change may be before the gradient is called short-sighted.
 REACH_TOLERANCE = 0.5
+# Beyond this elasticity, a gradient promises to double the loss by a change of 0.01%.
+EXPLODED = 1e4
+REMEDY = "Study a calmer window or the controller known, or cut the gradient with truncate."
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +157,12 @@ class Sensitivity:
         if not np.isfinite(self.losses).all():
             yield "The loss is NaN or infinite for some guesses."
         if broken := [name for name, gradient in self.gradients.items() if not gradient.finite]:
-            yield f"The gradient by {', '.join(broken)} is not finite. Try fewer steps, or truncation."
+            yield f"The gradient by {', '.join(broken)} is not finite. {REMEDY}"
+        if steep := [name for name in self.gradients if (np.abs(self.elasticities(name)) > EXPLODED).any()]:
+            yield (
+                f"The gradient by {', '.join(steep)} has exploded (an elasticity above {EXPLODED:g}), "
+                f"as it does where the loop oscillates. {REMEDY}"
+            )
         yield from self.faults
         yield from (check.complaint() for check in self.checks if not check.agrees)
 

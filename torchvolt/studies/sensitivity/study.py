@@ -128,6 +128,11 @@ class Study:
 
         device = self.feeder.x_ohm.device
         require_memory({"the graph": int(needs(1) - RESIDENT_BYTES)}, device, "one guess's gradient")
+        given = self.scenario.vpar, self.scenario.briefing.eta, *vars(self.scenario.briefing.oracle).values()
+        if any(len(tensor) > 1 for tensor in given):
+            # Days, lines or settings that differ by member come as one batch, which is not cut up.
+            require_memory({"the graph": int(needs(count) - RESIDENT_BYTES)}, device, "this gradient")
+            return [slice(None)]
         budget = min(GB * self.memory_gb, available_memory(device))
         most = max((size for size in range(1, count + 1) if needs(size) <= budget), default=1)
         size = math.ceil(count / math.ceil(count / most))
