@@ -107,21 +107,19 @@ def test_the_printed_command_replays_the_worst_guess(inputs, tmp_path, capsys, v
         assert replay.study.kind == "run"
 
 
-@pytest.mark.parametrize(
-    ("override", "message"),
-    [
-        ("seed=1", "seed is 0 there and 1 here"),
-        ("batch=5", "batch is 4 there and 5 here"),
-        ("oracle.beta=7", "oracle.beta is null there and 7 here"),
-        ("vary.lines=0.1", "vary.lines is 0.0 there and 0.1 here"),
-        ("controllers=[chase]", "controllers is"),
-        ("replay=0", "holds a study"),
-    ],
-)
-def test_a_different_study_is_refused_and_nothing_is_touched(inputs, finished, override, message):
+def test_a_different_study_is_refused_and_nothing_is_touched(inputs, finished):
     before = snapshot(finished)
-    with pytest.raises(InputError, match=message):
-        study(inputs, finished, override)
+    with pytest.raises(InputError, match="holds a different study") as refusal:
+        study(inputs, finished, "seed=1", "batch=5", "oracle.beta=7", "vary.lines=0.1", "controllers=[chase]")
+    assert str(refusal.value).partition("hydra.run.dir: ")[2].split("; ") == [
+        "batch is 4 there and 5 here",
+        'controllers is ["chase", "droop", "known", "uncontrolled"] there and ["chase"] here',
+        "oracle.beta is null there and 7 here",
+        "seed is 0 there and 1 here",
+        "vary.lines is 0.0 there and 0.1 here",
+    ]
+    with pytest.raises(InputError, match="give the replay another"):
+        study(inputs, finished, "replay=0")
     assert snapshot(finished) == before
 
 
@@ -142,12 +140,10 @@ def test_pieces_of_unknown_origin_are_refused(inputs, copy):
         study(inputs, copy)
 
 
-@pytest.mark.parametrize(
-    "damage", ['{"format": 1, "contr', '{"format": 1, "controller": "chase", "guesses": [2]}']
-)
-def test_a_damaged_piece_is_run_again(inputs, finished, copy, damage):
-    (copy / "chunks" / "chase-000002.json").write_text(damage)
-    assert load_montecarlo(copy).results.pending("chase") == 2
+def test_damaged_pieces_are_run_again(inputs, finished, copy):
+    (copy / "chunks" / "chase-000000.json").write_text('{"format": 1, "contr')
+    (copy / "chunks" / "chase-000002.json").write_text('{"format": 1, "controller": "chase", "guesses": [2]}')
+    assert load_montecarlo(copy).results.pending("chase") == 4
     study(inputs, copy, "chunk=1")
     assert rows(copy) == rows(finished)
 
@@ -172,28 +168,23 @@ def test_a_sweep_gives_each_study_its_folder_and_metric(inputs, tmp_path):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-@pytest.mark.parametrize("stop", ["kill -9", "Ctrl-C"])
-def test_a_stopped_study_leaves_no_worker_and_resumes(inputs, tmp_path, stop):
-    folder, chosen = tmp_path / "stopped", ["controllers=[chase]", "batch=100"]
+def test_a_killed_study_leaves_no_worker_and_resumes(inputs, tmp_path):
+    folder, chosen = tmp_path / "stopped", ["controllers=[chase]", "batch=60"]
     command = [sys.executable, ROOT / "scripts" / "montecarlo.py", *inputs, *chosen, "workers=2", "chunk=1"]
     command.append(f"hydra.run.dir={folder}")
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             wait_until(lambda: process.poll() is not None or any(folder.glob("chunks/*.json")))
             process.send_signal(signal.SIGSTOP)
             descendants = psutil.Process(process.pid).children(recursive=True)
             with pytest.raises(InputError, match="another study is writing"):
                 study(inputs, folder, *chosen)
-            if stop == "Ctrl-C":
-                os.killpg(process.pid, signal.SIGINT)
-                process.send_signal(signal.SIGCONT)
-                assert process.wait(60) == 130
         finally:
             process.kill()
         assert len(descendants) >= 2
         assert_all_end(descendants)
         assert "Traceback" not in process.stderr.read()
-    assert 0 < load_montecarlo(folder).results.pending("chase") < 100
+    assert 0 < load_montecarlo(folder).results.pending("chase") < 60
     saved = snapshot(folder / "chunks")
     resumed, unbroken = (
         study(inputs, folder, *chosen, "memory_gb=0.01"),

@@ -1,4 +1,6 @@
 import multiprocessing
+import os
+import signal
 from dataclasses import replace
 
 import pytest
@@ -34,6 +36,22 @@ def test_a_guess_that_kills_its_worker_spoils_no_other(faulty, unbroken):
     assert results.failures["dying"] == {BAD_GUESS: "its worker died (signal 9)"}
     assert results.figures == unbroken.figures | {"dying": without(unbroken.figures["chase"], BAD_GUESS)}
     assert not multiprocessing.active_children()
+
+
+def test_ctrl_c_ends_the_workers_and_keeps_what_has_finished(unbroken, request):
+    def press(_piece):
+        for pid in (*(worker.pid for worker in multiprocessing.active_children()), os.getpid()):
+            os.kill(pid, signal.SIGINT)
+
+    results = Results(5, unbroken.shared)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    with pytest.raises(KeyboardInterrupt):
+        run_study(small_study(), Execution(workers=2, chunk=1, device="cpu"), resume=results, on_piece=press)
+    assert not multiprocessing.active_children()
+    assert results.pending("known") + results.pending("chase") == 5
+    assert run_study(small_study(), Execution(workers=0), resume=results).figures == unbroken.figures
 
 
 def test_workers_that_cannot_load_the_study_stop_it_at_once():

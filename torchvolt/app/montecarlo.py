@@ -6,10 +6,11 @@ import shlex
 import shutil
 import sys
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import torch
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from torchvolt.app.commands import CONF
 from torchvolt.app.facts import assumptions, bus_facts, facts
@@ -19,6 +20,7 @@ from torchvolt.app.run import run_scenario
 from torchvolt.app.schema import section, value_of
 from torchvolt.errors import InputError, choose
 from torchvolt.grid.feeder import Feeder
+from torchvolt.io.files import checked_path
 from torchvolt.io.montecarlo import MANIFEST, TABLE, open_montecarlo, require_same_study
 from torchvolt.io.run_folder import read_study, write_study
 from torchvolt.report.run import SCORES, lead
@@ -58,14 +60,19 @@ def execute(job: Job) -> float:
     return found.mean if found else math.nan
 
 
+def _listed(path: Path) -> Any:
+    return cast(DictConfig, OmegaConf.load(path)).get("controllers")
+
+
 def _with_study_controllers(job: Job) -> Job:
     """A setting may list all the controllers of the paper's figure, which would multiply a study's cost."""
-    for override in job.overrides:
-        key, assigns, _ = override.partition("=")
-        if key.lstrip("+") == "controllers" or (not assigns and "controllers" in OmegaConf.load(override)):
-            return job
-    defaults = list(OmegaConf.load(CONF / "montecarlo.yaml").controllers)
-    return replace(job, config=job.config | {"controllers": defaults})
+    files = [
+        checked_path(word) for word in job.overrides if "=" not in word and word.endswith(("yaml", "yml"))
+    ]
+    chosen = any(re.match(r"\+*controllers=", word) for word in job.overrides) or any(map(_listed, files))
+    if chosen or job.config["controllers"] not in map(_listed, (CONF / "setting").glob("*.yaml")):
+        return job
+    return replace(job, config=job.config | {"controllers": list(_listed(CONF / "montecarlo.yaml"))})
 
 
 def _study(job: Job, study: MonteCarlo, execution: Execution) -> Results:

@@ -67,10 +67,10 @@ class SavedMonteCarlo:
             for name in names
         }
         comparisons = [
-            {"first": first, "second": second, "figure": key} | asdict(found)
+            {"first": first, "second": second, "figure": key} | asdict(paired)
             for second, first in combinations(names, 2)
             for key in ("mistakes", "cost")
-            if (found := results.compare(first, second, key))
+            if (paired := results.compare(first, second, key))
         ]
         worst = {
             name: {"guess": guess, "replay": self.replay(name, guess)}

@@ -24,7 +24,7 @@ def _digest(parts: Mapping[str, Any]) -> str:
     digest = hashlib.sha256()
     for name, part in parts.items():
         if isinstance(part, Tensor):
-            digest.update(part.detach().contiguous().numpy())
+            digest.update(part.detach().contiguous().numpy().data)
             part = tuple(part.shape)
         digest.update(repr((name, part)).encode())
     return digest.hexdigest()
