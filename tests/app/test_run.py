@@ -52,6 +52,14 @@ def test_no_trajectory_need_be_kept():
     assert load_run("out").arrays("chase")["v_pu"].shape == (0, 24, 4)
 
 
+def test_the_report_shows_what_probe_recovered():
+    assert command("run", "controllers=probe", "batch=1", "trace.resample_s=6") == 0
+    assert {line["to"] for line in summary()["controllers"]["probe"]["topology"][0]} == set("abcd")
+    shown = page(Path("out"))
+    assert "topology_probe" in [picture.name for picture in shown.pictures]
+    assert any(table.title.startswith("Lines recovered by probe") for table in shown.tables)
+
+
 def test_an_empty_consistent_set_is_counted_and_warned_of(capsys):
     assert command("run", "controllers=chase", "oracle.eta=0.01", "batch=1") == 0
     assert summary()["controllers"]["chase"]["empty_sets"][0] > 0
@@ -157,4 +165,4 @@ def test_a_q_limit_that_cannot_be_enough_is_null_in_strict_json(capsys):
         command("check", "limits.no_control=[b,c,d]", "limits.v_min_pu=0.999", "limits.v_max_pu=1.001") == 0
     )
     assert summary()["trace"]["q_needed_mvar"] is None
-    assert "no controller can avoid mistakes" in capsys.readouterr().out
+    assert "the q limit is too small" in capsys.readouterr().out

@@ -81,7 +81,7 @@ def _plain(config: Any, resolve: bool = True) -> Any:
 @contextlib.contextmanager
 def _job(name: str, composed: Any, declared: dict[str, Any]) -> Iterator[Job]:
     run, threads = HydraConfig.get(), torch.get_num_threads()
-    folder, overrides = Path(run.runtime.output_dir), for_user(run.overrides.task)
+    folder, overrides = Path(run.runtime.output_dir), for_user(_plain(run.overrides.task, resolve=False))
     if run.mode == RunMode.MULTIRUN:
         say(f"Job {run.job.num}: {' '.join(overrides)}", "bold")
     try:

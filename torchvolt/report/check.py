@@ -46,8 +46,9 @@ def _verdict(tested: Mapping[str, Any]) -> str:
     if not broken:
         return "All three assumptions hold for this feeder and trace."
     subject = f"Assumptions {' and '.join(broken)} do" if len(broken) > 1 else f"Assumption {broken[0]} does"
-    enough = "is enough" if tested["q_suffices"] else "is not enough"
-    return f"{subject} not hold, so the theorem is silent; the q limit {enough} to keep the voltage limits."
+    enough = "can" if tested["q_suffices"] else "cannot"
+    reach = f"the q limit {enough} keep the voltages within their limits"
+    return f"{subject} not hold, so the theorem gives no guarantee; {reach}."
 
 
 def _assumptions(tested: Mapping[str, Any]) -> Table:
@@ -84,4 +85,4 @@ def _figures(summary: Mapping[str, Any]) -> Table:
         [f"linear model against AC: largest error over the trace (p.u.){worst}", error.get("max_pu")],
         ["linear model against AC: mean error over the trace (p.u.)", error.get("mean_pu")],
     ]
-    return Table("Figures", ["figure", "value"], rows)
+    return Table("The feeder and its model", ["figure", "value"], rows)

@@ -56,7 +56,7 @@ def assumption_warnings(tested: Mapping[str, Any]) -> list[str]:
         warnings.append("Some q limits exclude 0. Assumption 3 was tested as if they reached it.")
     if not tested["q_suffices"]:
         warnings.append(
-            "Assumption 3 is broken, and no controller can avoid mistakes: keeping the voltage limits takes "
+            "Assumption 3 is broken, and the q limit is too small: keeping the voltage limits takes "
             f"{q_needed_text(tested['q_needed_mvar'])} at each controlled bus, and {limit}."
         )
     elif not tested["q_suffices_padded"]:

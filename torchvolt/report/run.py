@@ -9,6 +9,7 @@ from torchvolt.io.run_folder_results import Run, load_run
 from torchvolt.report.curves import Curves
 from torchvolt.report.findings import assumption_warnings, counted, finding_warnings
 from torchvolt.report.page import Page, Picture, Table, cell, subtitle
+from torchvolt.report.topology import sections
 
 SCORES = {
     "mistakes": "mistakes",
@@ -45,13 +46,17 @@ def page(folder: Path) -> Page:
     if summary["unfinished"]:
         warnings.append(f"The run was stopped before {', '.join(summary['unfinished'])} had finished.")
     warnings += finding_warnings(run.controllers) + assumption_warnings(summary["assumptions"])
+    tables, pictures = [_comparison(run.controllers), _by_guess(run)], list(_pictures(run))
+    for name, figures in run.controllers.items():
+        changes, learned, trees = sections(name, figures, None, run.study)
+        warnings, tables, pictures = warnings + changes, tables + learned, pictures + trees
     return Page(
         title="Voltage control run",
         subtitle=subtitle(summary),
         verdict=_verdict(run),
         warnings=warnings,
-        tables=[_comparison(run.controllers), _by_guess(run)],
-        pictures=list(_pictures(run)),
+        tables=tables,
+        pictures=pictures,
         synthetic=summary["trace"]["synthetic"],
     )
 
