@@ -112,12 +112,13 @@ def sections(
                     [k, c["onset"], c["step"], *(named(c[key]) for key in ("suspected", "opened", "closed"))]
                     for k, c in changes
                 ],
-                "Steps count from the start of the run. Opened and closed compare the trees before and after.",
+                "Steps count from the run's start. Opened and closed compare the trees before and after.",
                 terminal=len(changes) <= 8,
             )
         )
     warnings = [
-        f"{name} detected a change of the grid at step {change['step']:,}; it suspects {named(change['suspected'])}."
+        f"{name} detected a change of the grid at step {change['step']:,}; "
+        f"it suspects {named(change['suspected'])}."
         for change in next((found for found in figures["changes"] if found), [])[:MOST_WARNINGS]
     ]
     picture = Picture(

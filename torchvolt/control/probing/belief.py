@@ -29,7 +29,18 @@ class Belief(Stateful):
     onset, then the tree before it, then the suspected lines' upper ends (-2 for the others).
     """
 
-    STATE = ("x", "error", "entry_ohm", "parent", "x_ohm", "x_std_ohm", "confidence", "changes", "changed")
+    STATE = (
+        "x",
+        "error",
+        "entry_ohm",
+        "parent",
+        "x_ohm",
+        "x_std_ohm",
+        "confidence",
+        "metered",
+        "changes",
+        "changed",
+    )
 
     def __init__(self, x_initial: Float[Tensor, "batch n n"]) -> None:
         self.x = x_initial.detach()
@@ -37,6 +48,7 @@ class Belief(Stateful):
         self.error, self.entry_ohm = self.x.new_full((batch,), torch.inf), self.x.new_zeros(batch)
         self.x_ohm, self.x_std_ohm, self.confidence = (self.x.new_zeros(batch, n) for _ in range(3))
         self.parent = self.x.new_full((batch, n), -1, dtype=torch.int64)
+        self.metered = self.confidence.bool()
         self.changes = self.parent.new_zeros(batch, CHANGES_KEPT, 2 + 2 * n)
         self.changed = self.parent.new_zeros(batch)
 
@@ -50,8 +62,6 @@ class Belief(Stateful):
             self.changes, member, np.vstack([on_host(self.changes[member, 1:]), change])
         )
         self.changed = with_member(self.changed, member, self.changed[member] + 1)
-        self.error = with_member(self.error, member, 1.0)
-        self.confidence = with_member(self.confidence, member, 0.0)
 
     def findings(self, buses: Sequence[Label]) -> dict[str, list[Any]]:
         # The controller is not told the substation's label.

@@ -11,11 +11,19 @@ from torchvolt.seeds import stream
 from torchvolt.solvers.problems import OracleProblem, OracleSolution
 
 BLOCK = 64
+# A probe scaled below this is dropped: it would teach nothing.
+LEAST_SCALE = 1e-3
 
 
 def response(x: Float[Tensor, "*#batch n n"], u: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
     """X u. A matrix product would round differently at each batch size."""
     return (x * u.unsqueeze(-2)).sum(-1)
+
+
+def reach_of(briefing: Briefing) -> Float[Tensor, "batch n"]:
+    """Half of each bus's q range."""
+    terms = briefing.oracle
+    return ((terms.q_max - terms.q_min).detach() / 2).expand(briefing.x_initial.shape[:2])
 
 
 class Dice:
@@ -61,5 +69,6 @@ def admissible(
     # A bus without a reading compares as false, and so sets no bound.
     scale = torch.where(need > room, room / need, 1.0).amin((0, -1))
     swing_kv2 = 2 * settings.swing_pu * briefing.base_kv**2
-    probes = both * torch.minimum(scale, swing_kv2 / moved.abs().amax(-1))[..., None]
+    gentle = (swing_kv2 / moved.abs().amax(-1)).clamp_max(1)
+    probes = both * (torch.minimum(scale, gentle) * (scale > LEAST_SCALE * gentle))[..., None]
     return probes[0], (probes[0] - probes[1]) / 2

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
+from torch import Tensor
 
+from torchvolt.control.briefing import Briefing
 from torchvolt.control.probing import tree
+from torchvolt.control.probing.excitation import reach_of
 from torchvolt.control.probing.regression import (
     Buses,
     Matrix,
@@ -16,7 +19,7 @@ from torchvolt.control.probing.regression import (
     symmetric_solution,
     whitening_pole,
 )
-from torchvolt.control.probing.samples import Steps
+from torchvolt.control.probing.samples import Steps, on_host
 
 # A step counts less once its residual is this many times the median one.
 OUTLIER = 2.0
@@ -44,6 +47,20 @@ class Prior:
     def variance(self) -> float:
         return self.step_kv2**2 + 2 * self.noise_kv2**2
 
+    def ridge(self, variance: float, moments: Moments) -> float:
+        """The weight of the prior against residuals of this variance, and enough to keep solves regular."""
+        return max(variance / self.spread_ohm**2, 1e-11 * float(moments.gram.trace()))
+
+
+def prior_of(briefing: Briefing, member: int, center: Float[Tensor, "n n"]) -> Prior:
+    """𝒳's radius, spread evenly over the entries, and disturbances the size of SEL's trigger."""
+    batch, n, _ = briefing.x_initial.shape
+    radius = float(briefing.selection.model_set.radius.detach().expand(batch)[member])
+    spread_ohm, controlled = radius / (n * (n + 1) / 2) ** 0.5, on_host(reach_of(briefing)[member] > 0)
+    return Prior(
+        on_host(center), spread_ohm, briefing.selector.trigger or 0.0, briefing.noise_kv2, controlled
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -60,10 +77,11 @@ class Fit:
     x_ohm: Float[np.ndarray, " n"]
     x_std_ohm: Float[np.ndarray, " n"]
     confidence: Float[np.ndarray, " n"]
+    metered: Buses
 
 
 class _Evidence:
-    """The steps as a regression, with gaps filled, outliers weighted down and noise whitened, given a model."""
+    """The steps as a regression: given a model, gaps are filled, outliers weighted down, noise whitened."""
 
     def __init__(self, steps: Steps, prior: Prior, x: Matrix, metered: Buses) -> None:
         dv, u, z = steps
@@ -100,7 +118,7 @@ class _Round:
         self.prior, self.metered = prior, metered
         self.evidence = evidence = _Evidence(steps, prior, last, metered)
         moments = evidence.moments
-        self.ridge = max(variance / prior.spread_ohm**2, 1e-11 * moments.gram.trace())
+        self.ridge = prior.ridge(variance, moments)
         near_last = moments.shrunk_to(last, self.ridge)
         self.inverse = np.linalg.inv(near_last.gram)
         self.free = symmetric_solution(near_last, metered, last)
@@ -192,7 +210,9 @@ def identify(steps: Steps, prior: Prior, start: Matrix, random: np.random.Genera
         x, variance = _blend(last, last.lines) if last.ample else last.lines.x, last.variance
     if not last.ample:
         x_ohm, unknown = np.where(last.loose, np.nan, last.lines.x_ohm), np.full(n, np.nan)
-        return Fit(_blend(last, last.lines), 1.0, last.entry_ohm, last.parent, x_ohm, unknown, np.zeros(n))
+        return Fit(
+            _blend(last, last.lines), 1.0, last.entry_ohm, last.parent, x_ohm, unknown, np.zeros(n), metered
+        )
 
     noise = last.residual.T @ last.residual / last.spare
     sharp = last.fit_lines(last.line_weight(noise))
@@ -211,4 +231,4 @@ def identify(steps: Steps, prior: Prior, start: Matrix, random: np.random.Genera
         np.where(last.loose, np.nan, values)
         for values in (lines.x_ohm, np.sqrt(covariance.diagonal().clip(0)))
     )
-    return Fit(x, error, last.entry_ohm, last.parent, x_ohm, std, confidence)
+    return Fit(x, error, last.entry_ohm, last.parent, x_ohm, std, confidence, metered)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchvolt.control.briefing import Briefing
 from torchvolt.control.probing.excitation import response
-from torchvolt.control.probing.probe import GROWTH, prior_of
+from torchvolt.control.probing.fit import prior_of
 from torchvolt.control.probing.regression import Moments, symmetric_solution
 from torchvolt.control.probing.samples import on_host
+from torchvolt.control.probing.survey import GROWTH
 from torchvolt.control.robust import Fixed
 from torchvolt.control.selector import Selector
 
@@ -66,7 +67,7 @@ class LeastSquares(Fixed):
         x, variance = prior.center, prior.variance
         # The first fit's residual is the second one's noise level.
         for _ in range(2 if metered.any() else 0):
-            ridge = max(variance / prior.spread_ohm**2, 1e-11 * moments.gram.trace())
+            ridge = prior.ridge(variance, moments)
             x = symmetric_solution(moments.shrunk_to(prior.center, ridge), metered, prior.center)
             left = energy + ((x @ moments.gram - 2 * moments.cross) * x).sum(1)
             variance = (prior.variance + max(left[metered].mean(), 0.0)) / (1 + self.t)

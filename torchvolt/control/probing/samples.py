@@ -14,7 +14,11 @@ def on_host(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def with_member(values: Tensor, member: int, value: np.ndarray | Tensor | float) -> Tensor:
+def numbers(members: Bool[Tensor, " batch"]) -> list[int]:
+    return members.nonzero()[:, 0].tolist()
+
+
+def with_member(values: Tensor, member: int, value: object) -> Tensor:
     """A copy with one member replaced. State is not written in place, since others may hold it."""
     values = values.clone()
     values[member] = torch.as_tensor(value, dtype=values.dtype, device=values.device)
@@ -52,7 +56,7 @@ class StepLog(Stateful):
         rows = self.rows.new_tensor(np.stack(steps, 1)[-self.capacity :])
         self._reserve(len(rows))
         self.rows[member, : len(rows)] = rows
-        self.count = with_member(self.count, member, float(len(rows)))
+        self.count = with_member(self.count, member, len(rows))
 
     def clear(self, members: Bool[Tensor, " batch"]) -> None:
         self.count = self.count * ~members

@@ -37,7 +37,7 @@ def completed(x: Matrices, measured: Bool[np.ndarray, "n n"]) -> Matrices:
     whole = x.copy()
     for i in np.flatnonzero((copies == 0).any(1)):
         open_, third = np.flatnonzero(copies[i] == 0), np.flatnonzero(copies[i] > 0)
-        shared = np.minimum(x[:, i, None, third], x[:, open_[:, None], third])
+        shared = np.minimum(x[:, i, third][:, None], x[:, open_[:, None], third])
         whole[:, i, open_] = shared.max(-1, initial=0.0)
     return whole
 
@@ -59,7 +59,7 @@ def loose_ends(d: Float[np.ndarray, "nodes nodes"], partial: Buses, resolution_o
 
 
 def spanning_trees(d: Float[np.ndarray, "draws nodes nodes"]) -> Int[np.ndarray, "draws n"]:
-    """Prim's algorithm from the substation, for all draws at once. The parents, with -1 for the substation."""
+    """Each bus's parent, with -1 for the substation: Prim's algorithm, for all draws at once."""
     draws, n = np.arange(len(d)), d.shape[1] - 1
     parent, reach, waiting = np.full((len(d), n), -1), d[:, -1, :n].copy(), np.ones((len(d), n), bool)
     for _ in range(n):

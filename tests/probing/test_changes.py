@@ -1,0 +1,69 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.probing.cases import FEEDER, drive, quiet_trace, relative_error, scenario, switching
+from tests.small import draws
+from torchvolt.control.probing.audit import judge
+from torchvolt.control.probing.samples import Steps
+from torchvolt.control.settings import OracleSettings
+from torchvolt.grid.reconfigure import reconfigure
+from torchvolt.grid.sce import sce56
+from torchvolt.grid.synthetic import synthetic_day
+from torchvolt.studies.experiment import Experiment, PriorSettings, Switching
+from torchvolt.studies.scenario import prepare
+
+
+@pytest.mark.parametrize("plant", ["linear", "ac"])
+def test_a_switch_is_detected_named_and_learned(plant):
+    event = switching(60)
+    (above, bus), _ = event.moves[0]
+    outcome = scenario(steps=150, switching=event, plant=plant).run("probe")
+    for (change,) in outcome.findings["changes"]:
+        assert change["onset"] == 60 < change["step"] <= 80
+        assert [above, bus] in change["suspected"]
+        assert (change["opened"], change["closed"]) == ([[above, bus]], [[None, bus]])
+    assert relative_error(outcome, reconfigure(FEEDER, event.moves)) < (0.01 if plant == "linear" else 0.1)
+    assert outcome.findings["probing"] == [False, False]
+
+
+def test_the_journal_reconfiguration_at_noon():
+    feeder, moves = sce56(), [((34, 41), (2, 41)), ((47, 49), (11, 49))]
+    experiment = Experiment(switching=Switching(7210, moves), start=7010, steps=310)
+    outcome = prepare(feeder, synthetic_day(feeder, 2), experiment, 1).run("probe")
+    (change,) = outcome.findings["changes"][0]
+    assert 200 < change["step"] <= 220
+    assert (change["opened"], change["closed"]) == ([[34, 41], [47, 49]], [[2, 41], [11, 49]])
+    assert relative_error(outcome, reconfigure(feeder, moves)) < 0.02
+
+
+@pytest.mark.parametrize("plant", ["linear", "ac"])
+def test_load_steps_and_storms_are_audited_but_not_reported(plant):
+    trace = quiet_trace(FEEDER, 150)
+    p = trace.p_mw.clone()
+    p[:, 60:, 4] -= 0.15
+    p[:, 90:, 7] += 0.6 * (draws(1)(60) - 0.5)
+    outcome = scenario(trace=replace(trace, p_mw=p), plant=plant).run("probe")
+    assert min(outcome.findings["audits"]) >= 2
+    assert outcome.findings["changes"] == [[], []]
+
+
+@pytest.mark.parametrize("glitch_pu", [0.016, 0.2], ids=["distorts the set", "empties the set"])
+def test_a_bad_reading_leaves_no_trace(glitch_pu):
+    case = scenario(steps=130, prior=PriorSettings(vpar=False), oracle=OracleSettings(eta=4.0))
+    controller, spike = case.controller("probe"), glitch_pu * torch.eye(9, dtype=torch.float64)[3]
+    drive(controller, case.plant, range(130), lambda t, v_pu: v_pu + (t == 60) * spike)
+    assert controller.findings()["changes_detected"] == [0, 0]
+    assert (controller.x_hat - FEEDER.X).norm(dim=(1, 2)).max() < 0.02 * FEEDER.X.norm()
+
+
+def test_the_audit_keeps_its_false_alarm_rate_under_heavy_tails_and_feedback():
+    random, x, alarms = np.random.default_rng(0), FEEDER.X.numpy(), 0
+    for _ in range(300):
+        w = (random.standard_t(2, (17, 9)) + np.linspace(0, 3, 17)[:, None]) @ FEEDER.R.numpy()
+        z = 0.01 * np.outer(random.uniform(-1, 1, 17), random.uniform(-1, 1, 9))
+        u = z[1:] - 0.8 * z[:-1] - 0.01 * w[:-1]
+        alarms += judge(Steps(u @ x + w[1:], u, z[1:]), x, np.array(FEEDER.parent), 0.0, 0.05).refuted
+    assert 0 < alarms <= 0.05 * 300 + 3 * (0.05 * 300) ** 0.5
