@@ -89,7 +89,10 @@ class Selector(Stateful):
         self.empty = torch.where(moved, empty, self.empty)
         self.updates, self.empty_sets = self.updates + moved, self.empty_sets + empty
         self.failures = self.failures + failed
-        self.movement = self.movement + triangle_norm((self.x_hat - before).detach())
+        rows = moved.nonzero()[:, 0]
+        self.movement = self.movement.index_add(
+            0, rows, triangle_norm(self.x_hat[rows] - before[rows]).detach()
+        )
 
     def solve(self, problem: SelectionProblem) -> SelectionSolution:
         """Which consistent model to take. A subclass may choose otherwise."""

@@ -23,8 +23,14 @@ struct Batched {
 
 // Four lanes, whatever the target: the order of every sum is fixed by the source and not by alignment.
 typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int64_t Mask __attribute__((vector_size(32), aligned(8), may_alias));
+#define TV_ABS(lanes) ((Lanes)((Mask)(lanes) & INT64_MAX))
 #define TV_LANES(pointer) (*(Lanes*)(pointer))
 #define TV_SUM(lanes) (((lanes)[0] + (lanes)[2]) + ((lanes)[1] + (lanes)[3]))
+
+// The last four entries of x, less those that whole lanes have covered. Quicker than a scalar tail.
+constexpr int64_t kTailMask[8] = {0, 0, 0, 0, -1, -1, -1, -1};
+#define TV_TAIL(x, n) ((Lanes)((Mask)TV_LANES((x) + (n) - 4) & *(const Mask*)(kTailMask + (n) % 4)))
 
 inline double dot(const double* a, const double* b, int n) {
   Lanes even = {}, odd = {};
@@ -34,10 +40,20 @@ inline double dot(const double* a, const double* b, int n) {
     odd += TV_LANES(a + i + 4) * TV_LANES(b + i + 4);
   }
   if (i + 4 <= n) even += TV_LANES(a + i) * TV_LANES(b + i), i += 4;
-  double rest = 0;
-  for (; i < n; ++i) rest += a[i] * b[i];
+  if (i < n && i) odd += TV_LANES(a + n - 4) * TV_TAIL(b, n), i = n;
   even += odd;
-  return TV_SUM(even) + rest;
+  double total = TV_SUM(even);
+  for (; i < n; ++i) total += a[i] * b[i];
+  return total;
+}
+
+inline double squared_distance(const double* a, const double* b, int n) {
+  Lanes sum = {};
+  int i = 0;
+  for (; i + 4 <= n; i += 4) sum += (TV_LANES(a + i) - TV_LANES(b + i)) * (TV_LANES(a + i) - TV_LANES(b + i));
+  double total = TV_SUM(sum);
+  for (; i < n; ++i) total += (a[i] - b[i]) * (a[i] - b[i]);
+  return total;
 }
 
 // y += scale x
@@ -56,6 +72,11 @@ inline void multiply(const double* a, int rows, int stride, const double* x, int
     int i = 0;
     for (; i + 4 <= n; i += 4)
       for (int k = 0; k < 4; ++k) sum[k] += TV_LANES(row + k * stride + i) * TV_LANES(x + i);
+    if (i < n && i) {
+      const Lanes tail = TV_TAIL(x, n);
+      for (int k = 0; k < 4; ++k) sum[k] += TV_LANES(row + k * stride + n - 4) * tail;
+      i = n;
+    }
     double total[4];
     for (int k = 0; k < 4; ++k) total[k] = TV_SUM(sum[k]);
     for (; i < n; ++i)
@@ -65,16 +86,22 @@ inline void multiply(const double* a, int rows, int stride, const double* x, int
   for (; r < rows; ++r) y[r] = dot(a + int64_t(r) * stride, x, n);
 }
 
+inline void add_four(const double* const row[4], const double* weight, int n, double* y) {
+  const double *a0 = row[0], *a1 = row[1], *a2 = row[2], *a3 = row[3];
+  const double w0 = weight[0], w1 = weight[1], w2 = weight[2], w3 = weight[3];
+  int i = 0;
+  for (; i + 4 <= n; i += 4)
+    TV_LANES(y + i) += (w0 * TV_LANES(a0 + i) + w1 * TV_LANES(a1 + i)) + (w2 * TV_LANES(a2 + i) + w3 * TV_LANES(a3 + i));
+  for (; i < n; ++i) y[i] += (w0 * a0[i] + w1 * a1[i]) + (w2 * a2[i] + w3 * a3[i]);
+}
+
 // y += Σ weight[r] A[r]
 inline void accumulate(const double* a, int rows, int stride, const double* weight, int n, double* y) {
   int r = 0;
   for (; r + 4 <= rows; r += 4) {
-    const double *a0 = a + int64_t(r) * stride, *a1 = a0 + stride, *a2 = a1 + stride, *a3 = a2 + stride;
-    const double w0 = weight[r], w1 = weight[r + 1], w2 = weight[r + 2], w3 = weight[r + 3];
-    int i = 0;
-    for (; i + 4 <= n; i += 4)
-      TV_LANES(y + i) += (w0 * TV_LANES(a0 + i) + w1 * TV_LANES(a1 + i)) + (w2 * TV_LANES(a2 + i) + w3 * TV_LANES(a3 + i));
-    for (; i < n; ++i) y[i] += (w0 * a0[i] + w1 * a1[i]) + (w2 * a2[i] + w3 * a3[i]);
+    const double* first = a + int64_t(r) * stride;
+    const double* const row[4] = {first, first + stride, first + 2 * stride, first + 3 * stride};
+    add_four(row, weight + r, n, y);
   }
   for (; r < rows; ++r) axpy(weight[r], a + int64_t(r) * stride, y, n);
 }

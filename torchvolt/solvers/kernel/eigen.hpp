@@ -1,147 +1,212 @@
 // The positive part of a symmetric matrix that has few positive eigenvalues.
 //
-// Householder reduction, then bisection and inverse iteration for those eigenvalues alone.
+// Householder reduction, then bisection and inverse iteration for those eigenvalues alone, four at a time.
+// Rows are padded with zeros to whole lanes.
 #pragma once
 
 #include "dense.hpp"
 
 class PositivePart {
  public:
-  // Destroys `a`. Returns the rank.
-  int compute(double* a, int size, double* part) {
-    n = size;
-    reduce(a);
-    const int rank = bisect();
-    vectors.resize(size_t(rank) * n);
-    for (int k = 0; k < rank; ++k) inverse_iteration(k);
-    work.resize(std::max(n, rank));
-    for (int i = 2; i < n; ++i) {
-      multiply(vectors.data(), rank, n, a + i * n, i, work.data());
-      for (int k = 0; k < rank; ++k) axpy(-work[k], a + i * n, &vectors[k * n], i);
-    }
-    for (int i = 0; i < n; ++i) {
-      for (int k = 0; k < rank; ++k) work[k] = values[k] * vectors[k * n + i];
-      std::fill_n(part + i * n, i + 1, 0.0);
-      accumulate(vectors.data(), rank, n, work.data(), i + 1, part + i * n);
-      for (int j = 0; j < i; ++j) part[j * n + i] = part[i * n + j];
-    }
-    return rank;
+  // `packed` is the lower triangle, row by row; `part` is the whole matrix.
+  void compute(const double* packed, int size, double* part) {
+    n = size, stride = whole_lanes(n);
+    a.assign(size_t(n) * stride, 0);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j <= i; ++j) a[i * stride + j] = a[j * stride + i] = *packed++;
+    reduce();
+    bisect();
+    width = whole_lanes(rank);
+    vectors.resize(size_t(n) * width);
+    inverse_iteration();
+    for (int i = 2; i < n; ++i) reflect(&a[i * stride], i);
+    assemble(part);
   }
 
  private:
-  int n;
+  static int whole_lanes(int count) { return (count + 3) / 4 * 4; }
+
+  int n, stride, rank, width;
   double scale;
-  Vector diagonal, beside, squares, values, vectors, work, lower, upper, pivot, count, u0, u1, u2, ratio;
-  std::vector<char> swapped;
+  Vector a, diagonal, beside, p, next_p, values, lower, upper, count, older, newer, factors;
+  Vector vectors;  // one eigenvector a column
 
-  // Leaves in row i the reflector I - h hᵀ that clears it. Reads the lower triangle only.
-  void reduce(double* a) {
-    diagonal.resize(n), beside.assign(n + 1, 0), work.resize(n);
-    double* p = work.data();
+  // Turns row i into the reflector I - h hᵀ that clears it.
+  double* reflector(int i) {
+    double* h = &a[i * stride];
+    diagonal[i] = h[i];
+    std::fill(h + i, h + stride, 0.0);
+    const double length = std::copysign(std::sqrt(dot(h, h, whole_lanes(i))), h[i - 1]);
+    beside[i] = -length, h[i - 1] += length;
+    const double normal = std::abs(length) < 1e-140 ? 0 : 1 / std::sqrt(length * h[i - 1]);
+    for (int j = 0; j < i; ++j) h[j] *= normal;
+    return h;
+  }
+
+  // One pass over the matrix both applies a reflector and multiplies by the next one.
+  void reduce() {
+    diagonal.resize(n), beside.assign(n + 1, 0), p.assign(stride, 0), next_p.assign(stride, 0);
+    if (n > 1) multiply(a.data(), n - 1, stride, reflector(n - 1), stride, p.data());
     for (int i = n - 1; i >= 2; --i) {
-      double* h = a + i * n;
-      const double length = std::copysign(std::sqrt(dot(h, h, i)), h[i - 1]);
-      diagonal[i] = h[i], beside[i] = -length;
-      if (std::abs(length) < 1e-140) continue;
-      h[i - 1] += length;
-      const double normal = 1 / std::sqrt(length * h[i - 1]);
-      for (int j = 0; j < i; ++j) h[j] *= normal;
-      symmetric_product(a, h, i, p);
-      axpy(-0.5 * dot(p, h, i), h, p, i);
-      // Whole lanes are quicker than exact ends; what they add above the diagonal is never read.
-      for (int j = 0; j < i; ++j) {
-        double* row = a + j * n;
-        const double hj = h[j], pj = p[j];
-        int k = 0;
-        for (; k <= j && k + 4 <= n; k += 4) TV_LANES(row + k) -= hj * TV_LANES(p + k) + pj * TV_LANES(h + k);
-        for (; k <= j; ++k) row[k] -= hj * p[k] + pj * h[k];
+      const double* h = &a[i * stride];
+      const int span = whole_lanes(i);
+      double* w = p.data();
+      std::fill(w + i, w + span, 0.0);
+      axpy(-0.5 * dot(w, h, span), h, w, span);
+      axpy(-h[i - 1], w, &a[(i - 1) * stride], span), axpy(-w[i - 1], h, &a[(i - 1) * stride], span);
+      const double* next = reflector(i - 1);
+      for (int j = 0; j < i - 1; j += 2) {
+        // An odd last row is paired with a spare one.
+        const bool paired = j + 1 < i - 1;
+        double *row0 = &a[j * stride], *row1 = paired ? row0 + stride : spare();
+        const double h0 = h[j], w0 = w[j], h1 = h[j + 1], w1 = w[j + 1];
+        Lanes sum0 = {}, sum1 = {};
+        for (int k = 0; k < span; k += 4) {
+          const Lanes hk = TV_LANES(h + k), wk = TV_LANES(w + k), along = TV_LANES(next + k);
+          const Lanes new0 = TV_LANES(row0 + k) - h0 * wk - w0 * hk, new1 = TV_LANES(row1 + k) - h1 * wk - w1 * hk;
+          TV_LANES(row0 + k) = new0, TV_LANES(row1 + k) = new1;
+          sum0 += new0 * along, sum1 += new1 * along;
+        }
+        next_p[j] = TV_SUM(sum0), next_p[j + 1] = TV_SUM(sum1);
       }
+      p.swap(next_p);
     }
-    diagonal[0] = a[0];
-    if (n > 1) diagonal[1] = a[n + 1], beside[1] = a[n];
-  }
-
-  // p = A h from the lower triangle of the leading block.
-  void symmetric_product(const double* a, const double* h, int size, double* p) const {
-    for (int j = 0; j < size; j += 4) {
-      const int rows = std::min(4, size - j);
-      const double* block = a + j * n;
-      multiply(block, rows, n, h, j, p + j);
-      accumulate(block, rows, n, h + j, j, p);
-      for (int r = 0; r < rows; ++r) {
-        p[j + r] += block[r * n + j + r] * h[j + r];
-        for (int c = 0; c < r; ++c) p[j + r] += block[r * n + j + c] * h[j + c], p[j + c] += block[r * n + j + c] * h[j + r];
-      }
-    }
-  }
-
-  // How many eigenvalues lie above each of `points` values: Sturm's count.
-  void count_above(const double* at, int points) {
-    pivot.assign(points, 1), count.assign(points, 0);
-    const Lanes zero = {}, one = zero + 1, tiny = zero + 1e-100;
-    for (int i = 0; i < n; ++i)
-      for (int k = 0; k < points; k += 4) {
-        Lanes next = TV_LANES(at + k) - diagonal[i] - squares[i] / TV_LANES(&pivot[k]);
-        TV_LANES(&count[k]) += next < zero ? one : zero;
-        TV_LANES(&pivot[k]) = next == zero ? tiny : next;
-      }
-  }
-
-  int bisect() {
-    squares.resize(n), scale = 1e-100;
+    // The reflector of row 1 only flips a sign, and is not applied.
+    diagonal[0] = a[0], beside[1] = -beside[1];
+    scale = 1e-100;
+    for (int i = 0; i < n; ++i) scale = std::max(scale, std::abs(diagonal[i]) + std::abs(beside[i]) + std::abs(beside[i + 1]));
+    // An exact zero beside the diagonal would let the characteristic polynomials vanish for good.
     for (int i = 0; i < n; ++i) {
-      squares[i] = beside[i] * beside[i];
-      scale = std::max(scale, std::abs(diagonal[i]) + std::abs(beside[i]) + std::abs(beside[i + 1]));
-    }
-    const double floor = 1e-14 * scale, ladder[4] = {floor, 1e-5 * scale, 1e-4 * scale, 1e-3 * scale};
-    count_above(ladder, 4);
-    const int rank = int(count[0]), padded = (rank + 3) / 4 * 4;
-    lower.assign(padded, floor), upper.assign(padded, ladder[1]), values.resize(padded);
-    double widest = 0;
-    for (int k = 0; k < rank; ++k) {
-      for (int rung = 1; rung < 4; ++rung)
-        if (count[rung] > k) lower[k] = ladder[rung], upper[k] = rung < 3 ? ladder[rung + 1] : scale;
-      widest = std::max(widest, upper[k] - lower[k]);
-    }
-    for (;; widest /= 2) {
-      for (int k = 0; k < padded; ++k) values[k] = (lower[k] + upper[k]) / 2;
-      if (!(widest > 1e-13 * scale)) return rank;
-      count_above(values.data(), padded);
-      for (int k = 0; k < rank; ++k) (count[k] > k ? lower : upper)[k] = values[k];
+      diagonal[i] /= scale, beside[i] /= scale;
+      if (i && std::abs(beside[i]) < 1e-17) beside[i] = 1e-17;
     }
   }
 
-  // Two solves with T - λ, factored with row swaps; orthogonalising separates equal eigenvalues.
-  void inverse_iteration(int k) {
-    u0.resize(n), u1.resize(n), u2.resize(n), ratio.resize(n), swapped.resize(n), work.resize(n + 2);
-    auto inverse = [&](double value) { return 1 / (std::abs(value) < 1e-15 * scale ? 1e-15 * scale : value); };
-    double first = diagonal[0] - values[k], second = beside[1];
-    for (int i = 0; i + 1 < n; ++i) {
-      const double below = beside[i + 1], middle = diagonal[i + 1] - values[k], after = beside[i + 2];
-      if ((swapped[i] = std::abs(below) > std::abs(first))) {
-        u0[i] = inverse(below), u1[i] = middle, u2[i] = after, ratio[i] = first * u0[i];
-        first = second - ratio[i] * middle, second = -ratio[i] * after;
-      } else {
-        u0[i] = inverse(first), u1[i] = second, u2[i] = 0, ratio[i] = below * u0[i];
-        first = middle - ratio[i] * second, second = after;
+  double* spare() { return factors.assign(stride, 0), factors.data(); }
+
+  // How many eigenvalues lie above each point: the sign changes of the characteristic polynomials.
+  void count_above(const double* at, int points) {
+    count.resize(points);
+    for (int k = 0; k < points; k += 8) {
+      const int second = std::min(k + 4, points - 4);
+      const Lanes x[2] = {TV_LANES(at + k), TV_LANES(at + second)};
+      Lanes before[2] = {}, now[2] = {before[0] + 1, before[0] + 1};
+      Mask changes[2] = {};
+      for (int i = 0; i < n; ++i) {
+        const double square = beside[i] * beside[i];
+        for (int g = 0; g < 2; ++g) {
+          const Lanes next = (x[g] - diagonal[i]) * now[g] - square * before[g];
+          changes[g] -= ((Mask)next ^ (Mask)now[g]) < 0;
+          before[g] = now[g], now[g] = next;
+          if (i % 8 < 7) continue;
+          const Lanes shrink = 1 / (TV_ABS(before[g]) + TV_ABS(now[g]) + 1e-300);
+          before[g] *= shrink, now[g] *= shrink;
+        }
       }
+      for (int lane = 0; lane < 4; ++lane) count[k + lane] = changes[0][lane], count[second + lane] = changes[1][lane];
     }
-    u0[n - 1] = inverse(first), u1[n - 1] = u2[n - 1] = 0;
-    double* z = work.data();
-    uint32_t random = 2654435761u * (k + 1);
-    for (int i = 0; i < n; ++i) random = random * 1664525u + 1013904223u, z[i] = random / 4294967296.0 - 0.5;
-    z[n] = z[n + 1] = 0;
+  }
+
+  void bisect() {
+    const double ladder[9] = {1e-14, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1.001};
+    count_above(ladder, 8);
+    rank = int(count[0]);
+    const int padded = whole_lanes(rank);
+    lower.assign(padded, ladder[0]), upper.assign(padded, ladder[1]), values.resize(padded);
+    for (int k = 0; k < rank; ++k)
+      for (int rung = 1; rung < 8; ++rung)
+        if (count[rung] > k) lower[k] = ladder[rung], upper[k] = ladder[rung + 1];
+    for (;;) {
+      // The widest brackets come first.
+      int open = 0;
+      for (int k = 0; k < padded; ++k) {
+        values[k] = (lower[k] + upper[k]) / 2;
+        if (k < rank && upper[k] - lower[k] > 1e-11) open = k + 1;
+      }
+      if (!open) return;
+      count_above(values.data(), whole_lanes(open));
+      for (int k = 0; k < open; ++k) (count[k] > k ? lower : upper)[k] = values[k];
+    }
+  }
+
+  // Two solves with T - λ, factored with row swaps. Orthogonalising separates equal eigenvalues.
+  void inverse_iteration() {
+    uint32_t random = 1;
+    for (double& entry : vectors) random = random * 1664525u + 1013904223u, entry = int32_t(random) * 0x1p-31;
+    factors.resize(size_t(5) * n * width);
+    auto factor = [&](int i, int part, int k) { return &factors[(size_t(5) * i + part) * width + k]; };
+    auto entry = [&](int i, int k) { return &vectors[size_t(i) * width + k]; };
+    const Lanes zero = {}, tiny = zero + 1e-15;
+    older.resize(width), newer.resize(width);
+    for (int k = 0; k < width; ++k) older[k] = diagonal[0] - values[k], newer[k] = beside[1];
+    for (int i = 0; i < n; ++i)
+      for (int k = 0; k < width; k += 4) {
+        const Lanes first = TV_LANES(&older[k]), second = TV_LANES(&newer[k]), below = zero + beside[i + 1];
+        const Lanes middle = i + 1 < n ? diagonal[i + 1] - TV_LANES(&values[k]) : zero, after = zero + beside[std::min(i + 2, n)];
+        const Mask swapped = TV_ABS(below) > TV_ABS(first);
+        const Lanes pivot = swapped ? below : first, inverse = 1 / (TV_ABS(pivot) < tiny ? tiny : pivot);
+        const Lanes ratio = (swapped ? first : below) * inverse, u1 = swapped ? middle : second, u2 = swapped ? after : zero;
+        TV_LANES(factor(i, 0, k)) = inverse, TV_LANES(factor(i, 1, k)) = u1, TV_LANES(factor(i, 2, k)) = u2;
+        TV_LANES(factor(i, 3, k)) = ratio, TV_LANES(factor(i, 4, k)) = swapped ? tiny : zero;
+        TV_LANES(&older[k]) = (swapped ? second : middle) - ratio * u1;
+        TV_LANES(&newer[k]) = (swapped ? zero : after) - ratio * u2;
+      }
     for (int round = 0; round < 2; ++round) {
-      for (int i = 0; i + 1 < n; ++i) {
-        if (swapped[i]) std::swap(z[i], z[i + 1]);
-        z[i + 1] -= ratio[i] * z[i];
-      }
-      for (int i = n - 1; i >= 0; --i) z[i] = (z[i] - u2[i] * z[i + 2] - u1[i] * z[i + 1]) * u0[i];
-      for (int j = k - 1; j >= 0 && values[j] - values[k] < 1e-5 * scale; --j)
-        axpy(-dot(&vectors[j * n], z, n), &vectors[j * n], z, n);
-      const double normal = 1 / std::sqrt(dot(z, z, n));
-      for (int i = 0; i < n; ++i) z[i] *= normal;
+      for (int i = 0; i + 1 < n; ++i)
+        for (int k = 0; k < width; k += 4) {
+          const Mask swapped = TV_LANES(factor(i, 4, k)) > zero;
+          const Lanes here = TV_LANES(entry(i, k)), next = TV_LANES(entry(i + 1, k)), top = swapped ? next : here;
+          TV_LANES(entry(i, k)) = top, TV_LANES(entry(i + 1, k)) = (swapped ? here : next) - TV_LANES(factor(i, 3, k)) * top;
+        }
+      for (int i = n - 1; i >= 0; --i)
+        for (int k = 0; k < width; k += 4) {
+          Lanes value = TV_LANES(entry(i, k));
+          if (i + 2 < n) value -= TV_LANES(factor(i, 2, k)) * TV_LANES(entry(i + 2, k));
+          if (i + 1 < n) value -= TV_LANES(factor(i, 1, k)) * TV_LANES(entry(i + 1, k));
+          TV_LANES(entry(i, k)) = value * TV_LANES(factor(i, 0, k));
+        }
+      orthonormalise();
     }
-    std::copy_n(z, n, &vectors[k * n]);
+  }
+
+  void orthonormalise() {
+    auto inner = [&](int j, int k) {
+      double sum = 0;
+      for (int i = 0; i < n; ++i) sum += vectors[i * width + j] * vectors[i * width + k];
+      return sum;
+    };
+    for (int k = 1; k < rank; ++k)
+      for (int j = k - 1; j >= 0 && values[j] - values[k] < 1e-6; --j) {
+        const double share = inner(j, k) / inner(j, j);
+        for (int i = 0; i < n; ++i) vectors[i * width + k] -= share * vectors[i * width + j];
+      }
+    for (int k = 0; k < width; k += 4) {
+      Lanes squared = {}, normal;
+      for (int i = 0; i < n; ++i) squared += TV_LANES(&vectors[i * width + k]) * TV_LANES(&vectors[i * width + k]);
+      for (int lane = 0; lane < 4; ++lane) normal[lane] = 1 / std::sqrt(squared[lane]);
+      for (int i = 0; i < n; ++i) TV_LANES(&vectors[i * width + k]) *= normal;
+    }
+  }
+
+  void reflect(const double* h, int size) {
+    older.assign(width, 0);
+    accumulate(vectors.data(), size, width, h, width, older.data());
+    for (int k = 0; k < width; k += 4) {
+      const Lanes along = TV_LANES(&older[k]);
+      double* column = &vectors[k];
+      for (int i = 0; i < size; ++i) TV_LANES(column + i * width) -= h[i] * along;
+    }
+  }
+
+  void assemble(double* part) {
+    for (int k = 0; k < rank; ++k) {
+      const double root = std::sqrt(values[k] * scale);
+      for (int i = 0; i < n; ++i) a[k * stride + i] = vectors[i * width + k] *= root;
+    }
+    for (int i = 0; i < n; ++i) {
+      std::fill_n(p.data(), stride, 0.0);
+      accumulate(a.data(), rank, stride, vectors.data() + i * width, whole_lanes(i + 1), p.data());
+      for (int j = 0; j <= i; ++j) part[i * n + j] = part[j * n + i] = p[j];
+    }
   }
 };

@@ -12,6 +12,7 @@
 struct Workspace {
   OracleSolver oracle;
   SelectionSolver selection;
+  Watched p_v, p_u;
   std::vector<Curvature> curvatures;
   std::vector<Screen> screens;
   std::vector<char> screened;  // whether a member's screen belongs to the present edition
@@ -24,6 +25,8 @@ TV_EXPORT void tv_destroy(Workspace* w) { delete w; }
 
 // Returns -1 if memory ran out.
 TV_EXPORT int64_t tv_oracle(Workspace* w, const OracleArguments* a) try {
+  auto extent = [&](const Batched& weight) { return size_t((a->batch - 1) * weight.stride + a->n * a->n); };
+  if (w->p_v.changed(a->p_v.data, extent(a->p_v)) + w->p_u.changed(a->p_u.data, extent(a->p_u))) w->curvatures.clear();
   w->curvatures.resize(a->batch);
   for (int64_t m = 0; m < a->batch; ++m) w->oracle.solve(*a, m, w->curvatures[m]);
   return 0;

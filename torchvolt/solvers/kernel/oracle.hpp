@@ -17,18 +17,27 @@ struct OracleArguments {
   int64_t* status;
 };
 
-// 2(X Pv X + Pu) and 2 X Pv, rebuilt only when their inputs change.
+// Notices when an input changes.
+struct Watched {
+  Vector copy;
+
+  bool changed(const double* now, size_t size) {
+    if (copy.size() == size && !std::memcmp(copy.data(), now, size * sizeof(double))) return false;
+    return copy.assign(now, now + size), true;
+  }
+};
+
+// 2(X Pv X + Pu) and 2 X Pv. Rebuilt when X or the set of readings changes; discard it when a weight does.
 struct Curvature {
-  Vector x, p_v, p_u, hessian, pull;
+  Watched model;
+  Vector hessian, pull;
   std::vector<char> read;
 
-  void refresh(const double* new_x, const double* new_p_v, const double* new_p_u, const std::vector<char>& now_read) {
+  void refresh(const double* x, const double* p_v, const double* p_u, const std::vector<char>& now_read) {
     const int n = int(now_read.size());
     const size_t size = size_t(n) * n;
-    auto same = [&](const Vector& kept, const double* now) { return !std::memcmp(kept.data(), now, 8 * size); };
-    if (read == now_read && same(x, new_x) && same(p_v, new_p_v) && same(p_u, new_p_u)) return;
+    if (!model.changed(x, size) && read == now_read) return;
     read = now_read;
-    x.assign(new_x, new_x + size), p_v.assign(new_p_v, new_p_v + size), p_u.assign(new_p_u, new_p_u + size);
     pull.assign(size, 0), hessian.resize(size);
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < n; ++j)
@@ -73,6 +82,18 @@ class OracleSolver {
   double norm() const { return std::sqrt(dot(u.data(), u.data(), n) + smoothing * smoothing); }
   double price() const { return dot(lambda.data(), ones.data(), int(rows.size())); }
 
+  // y += A v for a symmetric A. Most buses rest at a limit, so most of v is 0.
+  void combine(const double* matrix, const Vector& v, Vector& y) {
+    const double* row[4];
+    double weight[4];
+    int held = 0;
+    for (int i = 0; i < n; ++i) {
+      row[held] = matrix + i * n, weight[held] = v[i];
+      if ((held += v[i] != 0) == 4) add_four(row, weight, n, y.data()), held = 0;
+    }
+    for (int k = 0; k < held; ++k) axpy(weight[k], row[k], y.data(), n);
+  }
+
   void load(const OracleArguments& a, int64_t m, Curvature& curvature) {
     n = int(a.n), x = a.x_hat[m], eta = *a.eta[m], rho = *a.rho[m], compliance = 0.5 / *a.beta[m];
     for (Vector* v : {&low, &high, &gradient, &u, &xu, &goal, &x_goal, &pinned, &work, &force, &du}) v->assign(n, 0);
@@ -98,7 +119,7 @@ class OracleSolver {
       side[i] = low[i] > -1e-14 * span ? -1 : high[i] < 1e-14 * span ? 1 : 0;
       if (side[i]) u[i] = side[i] < 0 ? low[i] : high[i];
     }
-    multiply(x, n, n, u.data(), n, xu.data());
+    combine(x, u, xu);
     t = norm(), kappa = 0, zeta = -eta - rho * t;
     admit_worst_row();
     if (!rows.empty()) lambda[0] = (zeta + eta + rho * t) / compliance;
@@ -134,8 +155,8 @@ class OracleSolver {
 
   // The Lagrangian's gradient, without the q limits.
   void compute_force(double damping) {
-    multiply(hessian, n, n, u.data(), n, force.data());
-    for (int i = 0; i < n; ++i) force[i] += gradient[i] + damping * u[i];
+    for (int i = 0; i < n; ++i) force[i] = gradient[i] + damping * u[i];
+    combine(hessian, u, force);
     for (size_t k = 0; k < rows.size(); ++k) axpy(sign(rows[k]) * lambda[k], x + rows[k] % n * n, force.data(), n);
   }
 
@@ -175,12 +196,14 @@ class OracleSolver {
       schur.append(dlambda.data(), dlambda[k], 1e-15 * dlambda[k]);
       lambda[k] = -offset[rows[k]] - sign(rows[k]) * dot(row, pinned.data(), n) - eta - rho * t;
     }
-    const bool moved = dot(pinned.data(), pinned.data(), n) > 0;
-    for (int j = 0; j < size; ++j) du[j] = -gradient[free[j]] - (moved ? dot(hessian + free[j] * n, pinned.data(), n) : 0);
+    std::copy(gradient.begin(), gradient.end(), work.begin());
+    combine(hessian, pinned, work);
+    for (int j = 0; j < size; ++j) du[j] = -work[free[j]];
     solve_kkt(du.data(), lambda.data());
     goal = pinned;
     for (int j = 0; j < size; ++j) goal[free[j]] = du[j];
-    multiply(x, n, n, goal.data(), n, x_goal.data());
+    std::fill(x_goal.begin(), x_goal.end(), 0.0);
+    combine(x, goal, x_goal);
     zeta_goal = count ? -kInf : -eta - rho * t;
     for (int row : rows) zeta_goal = std::max(zeta_goal, level(row, x_goal));
   }
@@ -195,11 +218,14 @@ class OracleSolver {
       const double room = ((goal[i] < low[i] ? low[i] : high[i]) - u[i]) / (goal[i] - u[i]);
       if (room <= length) length = std::max(room, 0.0), bus = j;
     }
-    for (int row = 0; row < 2 * n; ++row) {
-      const double over = level(row, x_goal) - zeta_goal;
-      if (!(over > 1e-13 * band)) continue;
-      const double room = std::max(zeta - level(row, xu), 0.0);
+    const double ceiling = zeta_goal + 1e-13 * band, *upper = offset.data(), *lower = upper + n, *reached = x_goal.data();
+    auto block = [&](int row) {
+      const double over = level(row, x_goal) - zeta_goal, room = std::max(zeta - level(row, xu), 0.0);
       if (room < length * (room + over)) length = room / (room + over), blocking_row = row;
+    };
+    for (int i = 0; i < n; ++i) {
+      if (upper[i] + reached[i] > ceiling) block(i);
+      if (lower[i] - reached[i] > ceiling) block(n + i);
     }
     if (bus < 0 && blocking_row < 0) return u = goal, xu = x_goal, zeta = zeta_goal, true;
     for (int i = 0; i < n; ++i) u[i] += length * (goal[i] - u[i]), xu[i] += length * (x_goal[i] - xu[i]);

@@ -34,8 +34,7 @@ class Screen {
     eta = s.eta;
     for (int t = int(per_q.size()); t < s.steps; ++t) {
       const double *q = s.q + int64_t(t) * n, *before = t ? q - n : q;
-      double squared = 0;
-      for (int j = 0; j < n; ++j) squared += (q[j] - before[j]) * (q[j] - before[j]);
+      const double squared = squared_distance(q, before, n);
       per_q.push_back(1 / (std::sqrt(dot(q, q, n)) + 1e-30)), per_u.push_back(1 / (std::sqrt(squared) + 1e-30));
     }
     const size_t blocks = (s.steps + kBlock - 1) / kBlock;
@@ -46,9 +45,7 @@ class Screen {
     const int n = s.n;
     double farthest = 0;
     for (int i = 0; i < n; ++i) {
-      double* before = &anchor[i * n];
-      axpy(-1, x + i * n, before, n);
-      const double moved = std::sqrt(dot(before, before, n));
+      const double moved = std::sqrt(squared_distance(x + i * n, &anchor[i * n], n));
       odometer[i] += moved, farthest = std::max(farthest, moved);
     }
     anchor.assign(x, x + size_t(n) * n), travelled += farthest;

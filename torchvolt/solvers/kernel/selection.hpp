@@ -71,12 +71,11 @@ class SelectionSolver {
   Polyhedron set;
   PositivePart positive;
   Anderson anderson;
-  Vector start, target, cone, matrix, normal, point, image, residual, fallback, earlier_cone, earlier_point;
+  Vector start, target, cone, normal, point, image, residual, fallback, earlier_cone, earlier_point;
 
   double distance(const double* x, const double* y) const {
     double squared = 0;
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j <= i; ++j) squared += (x[i * n + j] - y[i * n + j]) * (x[i * n + j] - y[i * n + j]);
+    for (int i = 0; i < n; ++i) squared += squared_distance(x + i * n, y + i * n, i + 1);
     return std::sqrt(squared);
   }
 
@@ -135,6 +134,12 @@ class SelectionSolver {
     return set.project(target.data(), samples.eta, reach + distance(target.data(), start.data()));
   }
 
+  // By the dual value, less what holding X towards the cone's point may have added to it.
+  bool out_of_reach(double reach, double error) const {
+    const double moved = distance(set.x.data(), start.data()), held = 2 * (stiffness - 1) * error * (reach + moved);
+    return moved * moved - stiffness * dot(cone.data(), set.x.data(), n * n) - held > reach * reach;
+  }
+
   // A multiplier that moves far more than the cone's point needs longer steps, as on a nearly empty set.
   void balance(bool stalling) {
     double of_force = 1e-300, of_point = 1e-300;
@@ -158,7 +163,7 @@ class SelectionSolver {
   Ending within_cone(double ball_multiplier) {
     const double *center = a->center[member], *x_start = a->x_start[member];
     const size_t size = size_t(n) * n, packed = size_t(n) * (n + 1) / 2;
-    start.resize(size), target.resize(size), matrix.resize(size), image.resize(packed), residual.resize(packed);
+    start.resize(size), target.resize(size), image.resize(packed), residual.resize(packed);
     stiffness = std::max(stiffness * std::min((1 + ball) / (1 + ball_multiplier), 1.0), 1.0), ball = ball_multiplier;
     for (size_t k = 0; k < size; ++k) start[k] = x_start[k] + ball / (1 + ball) * (center[k] - x_start[k]);
     set_weights();
@@ -185,10 +190,7 @@ class SelectionSolver {
         if (error <= enough || last) return error <= kAccepted * a->unit_ohm && set.optimal() ? kConverged : kStalled;
         scan_below = grew || iteration == 0 ? 0.05 * std::min(error, a->unit_ohm) : 0;
       }
-      // The dual value, less what holding X towards the cone's point may have added to it.
-      const double moved = distance(set.x.data(), start.data());
-      const double held = stiffness > 1 ? 2 * (stiffness - 1) * error * (reach + moved) : 0;
-      if (moved * moved - stiffness * dot(cone.data(), set.x.data(), int(size)) - held > reach * reach) return kNoPoint;
+      if (iteration >= kWindow && out_of_reach(reach, error)) return kNoPoint;
 
       if (error > 2 * best) {
         point = fallback, best = kInf, anderson.restart(int(packed));
@@ -197,8 +199,7 @@ class SelectionSolver {
         if (!point.empty()) anderson.extrapolate(image, residual);
         point = image;
       }
-      for (int i = 0, k = 0; i < n; k += ++i) std::copy_n(&point[k], i + 1, &matrix[i * n]);
-      positive.compute(matrix.data(), n, cone.data());
+      positive.compute(point.data(), n, cone.data());
       if (iteration % kWindow == 0) balance(iteration > 0 && error > 0.01 * earlier_error), earlier_error = error;
     }
   }

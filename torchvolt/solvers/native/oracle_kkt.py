@@ -35,7 +35,9 @@ class Conditions:
         self.direction = u / radius * (self.length >= radius)
         self.price = prices.sum(-1, keepdim=True)
         self.compliance = 0.5 / terms.beta[:, None]
-        self.damping = terms.rho[:, None] * self.price / radius
+        self.damping = (
+            terms.rho[:, None] * self.price / torch.where(self.length >= radius, radius, 1e-4 * radius)
+        )
         self.predicted = problem.v + times(self.x, u)
         self.error = (self.predicted - terms.v_nom).nan_to_num()
         self.voltage_force = 2 * times(terms.p_v, self.error) * self.read + prices[:, :n] - prices[:, n:]
@@ -59,7 +61,8 @@ class Conditions:
         """The du and dλ that change the force and the gap as given, and the force's change at every bus."""
         terms, (batch, n) = self.problem.terms, self.u.shape
         hessian = 2 * (self.x.mT @ (terms.p_v @ self.x) + terms.p_u)
-        ridge = 1e-13 * hessian.diagonal(0, 1, 2).amax(-1, keepdim=True)
+        # Where singular weights leave u free to move, the gradient is large, but it stays finite.
+        ridge = 1e-13 * hessian.diagonal(0, 1, 2).amax(-1, keepdim=True).clamp_min(1e-6 / self.span**2)
         hessian = hessian - (self.damping * self.direction)[:, :, None] * self.direction[:, None]
         hessian.diagonal(0, 1, 2).add_(self.damping + ridge)
         prices, rows = self.prices.topk(int((self.prices > 0).sum(-1).max()))
