@@ -69,7 +69,8 @@ def main(arguments: list[str] | None = None) -> None:
                 scores = scenario.run("chase").scores
             print(
                 f"{name} weights, {title} of day 1, {guesses} new guesses: "
-                f"violation {scores['squared_violation'].mean():.4g} kV⁴, mistakes {scores['mistakes'].tolist()}"
+                f"violation {scores['squared_violation'].mean():.4g} kV⁴, "
+                f"mistakes {scores['mistakes'].tolist()}"
             )
 
 

@@ -18,7 +18,7 @@ STEP = 0.05  # of the radius of 𝒳
 
 
 def ascend(study: Study, iterations: int) -> Tensor:
-    """Projected ascent from each of the study's guesses. A step that lowers the cost is taken back and halved."""
+    """Projected ascent from each guess. A step that lowers the cost is taken back and halved."""
     briefing = study.scenario.briefing
     trial, model_set = briefing.x_initial, briefing.selection.model_set
     x, slope = trial.clone(), torch.zeros_like(trial)
@@ -53,9 +53,9 @@ def main(arguments: list[str] | None = None) -> None:
 
     print(f"Ascending on {options.steps} samples of the synthetic day, from sample {options.start}")
     worst = ascend(Study(feeder, day, window, options.starts), options.iterations)
+    radii, least = triangle_norm(worst - feeder.X) / triangle_norm(feeder.X), torch.linalg.eigvalsh(worst)[0]
     print(
-        f"The worst guess lies {triangle_norm(worst - feeder.X) / triangle_norm(feeder.X):.3f} radii from X*, "
-        f"with least entry {worst.min():.2g} and least eigenvalue {torch.linalg.eigvalsh(worst).min():.2g} ohm"
+        f"Worst guess: {radii:.3f} radii from X*, least entry {worst.min():.2g}, least eigenvalue {least:.2g}"
     )
     with torch.inference_mode():
         found = prepare(feeder, day, window, x_initial=worst).run("chase").scores

@@ -130,7 +130,9 @@ def test_a_held_prior_keeps_the_guess_where_it_was():
 
 
 def test_an_input_at_the_edge_of_its_range_is_checked_on_one_side():
-    result = differentiate(cases.study(oracle={"epsilon": 0.0}), "oracle.epsilon", QUICK)
+    result = differentiate(
+        cases.study({"q_max": 0.3, "v_min_pu": 0.99}, {"epsilon": 0.0}), "oracle.epsilon", QUICK
+    )
     assert result.verified
     assert result.gradient["oracle.epsilon"] != 0
 

@@ -9,13 +9,16 @@ from torchvolt.app.facts import assumptions, facts
 from torchvolt.app.inputs import load_inputs
 from torchvolt.app.job import Job
 from torchvolt.app.schema import value_of
+from torchvolt.control.registry import CONTROLLERS
 from torchvolt.errors import InputError
 from torchvolt.io.sensitivity import FILES, save_sensitivity
-from torchvolt.report.terminal import progress_bar
+from torchvolt.report.terminal import console, progress_bar
 from torchvolt.studies.memory import memory_needed, require_memory
 from torchvolt.studies.recording import Record
 from torchvolt.studies.sensitivity import Checking, Study, differentiate
 from torchvolt.studies.sensitivity.losses import Loss
+
+LONG_RUN = 1000
 
 
 def _controller(job: Job, names: Sequence[str]) -> str:
@@ -73,6 +76,12 @@ def execute(job: Job) -> float:
     sizes = inputs.feeder.n, inputs.trace.steps, inputs.experiment, [study.controller], inputs.batch
     require_memory(memory_needed(*sizes, Record(0), days=days), inputs.device)
     names = study.names(wrt)
+    if study.scenario.trace.steps > LONG_RUN and CONTROLLERS[study.controller].uses_guess:
+        console(stderr=True).print(
+            f"This takes as long as 10 to 15 runs, and over so many steps the gradient of {study.controller} "
+            "often explodes. A window (trace.start=500 steps=60) or controllers=[known] usually says more.",
+            soft_wrap=True,
+        )
     runs = 1 + len(study.groups()) + checking.most_runs(study, len(names))
     with progress_bar(study.controller, runs * study.scenario.trace.steps) as advance:
         result = differentiate(study, names, checking, progress=advance)

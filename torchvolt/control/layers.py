@@ -201,7 +201,8 @@ class SelectorLayer(_SolverLayer):
         backend: str = "native",
     ) -> None:
         if isinstance(center, ModelSet):
-            known, center, radius = center, center.center, center.radius if radius is None else radius
+            known = center
+            center, radius = known.center, known.radius if radius is None else radius
         elif center.ndim not in (2, 3) or center.shape[-1] != center.shape[-2]:
             raise InputError(f"center needs the shape [n, n] or [batch, n, n], got {list(center.shape)}")
         else:
