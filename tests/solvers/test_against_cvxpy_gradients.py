@@ -86,7 +86,7 @@ def assert_agree(found, expected):
     largest = max(float(g.abs().max()) for g in expected.values())
     for name, g in expected.items():
         error = float((found[name] - g).abs().max())
-        assert error <= 1e-3 * g.abs().max() + 1e-5 * (1 + largest), name
+        assert error <= 1e-3 * g.abs().max() + 1e-6 * (1 + largest), name
 
 
 @pytest.mark.parametrize("backend", ["native", "native_torch"])

@@ -8,47 +8,13 @@
 // The start u = 0 is feasible and has the last step's q limits active, so no other warm start is needed.
 #pragma once
 
-#include "dense.hpp"
+#include "curvature.hpp"
 
 struct OracleArguments {
   int64_t batch, n;
   Batched v_nom, v_min, v_max, q_min, q_max, p_v, p_u, rho, beta, x_hat, v, q, eta;
   double *u, *slack, *multiplier;
   int64_t* status;
-};
-
-// Notices when an input changes.
-struct Watched {
-  Vector copy;
-
-  bool changed(const double* now, size_t size) {
-    if (copy.size() == size && !std::memcmp(copy.data(), now, size * sizeof(double))) return false;
-    return copy.assign(now, now + size), true;
-  }
-};
-
-// 2(X Pv X + Pu) and 2 X Pv. Rebuilt when X or the set of readings changes; discard it when a weight does.
-struct Curvature {
-  Watched model;
-  Vector hessian, pull;
-  std::vector<char> read;
-
-  void refresh(const double* x, const double* p_v, const double* p_u, const std::vector<char>& now_read) {
-    const int n = int(now_read.size());
-    const size_t size = size_t(n) * n;
-    if (!model.changed(x, size) && read == now_read) return;
-    read = now_read;
-    pull.assign(size, 0), hessian.resize(size);
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j < n; ++j)
-        if (read[i] && read[j] && p_v[i * n + j] != 0) axpy(2 * p_v[i * n + j], &x[j * n], &pull[i * n], n);
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j < i; ++j) std::swap(pull[i * n + j], pull[j * n + i]);
-    for (int i = 0; i < n; ++i) {
-      multiply(pull.data(), i + 1, n, &x[i * n], n, &hessian[i * n]);
-      for (int j = 0; j <= i; ++j) hessian[j * n + i] = hessian[i * n + j] += 2 * p_u[i * n + j];
-    }
-  }
 };
 
 class OracleSolver {
@@ -72,7 +38,7 @@ class OracleSolver {
   const double *x, *hessian;
   double eta, rho, compliance, smoothing, force_scale, band, span;
   double kappa, t, zeta, zeta_goal;
-  Vector low, high, gradient, offset, u, xu, goal, x_goal, pinned, work, force, y, lambda, du, dlambda, ones;
+  Vector low, high, gradient, offset, u, xu, goal, x_goal, pinned, work, force, y, lambda, du, dlambda, ones, scratch;
   std::vector<char> read;
   std::vector<int> side, free, rows;  // side: -1 or 1 at a q limit. Rows: upper limits first, then lower.
   Cholesky factor, schur;
@@ -108,9 +74,11 @@ class OracleSolver {
       low[i] = a.q_min[m][i] - a.q[m][i], high[i] = a.q_max[m][i] - a.q[m][i];
       band = std::max(band, a.v_max[m][i] - a.v_min[m][i]), span = std::max(span, high[i] - low[i]);
     }
-    curvature.refresh(x, a.p_v[m], a.p_u[m], read);
+    curvature.refresh(x, a.p_v[m], a.p_u[m], read, scratch);
     hessian = curvature.hessian.data();
-    multiply(curvature.pull.data(), n, n, work.data(), n, gradient.data());
+    multiply(a.p_v[m], n, n, work.data(), n, force.data());
+    for (int i = 0; i < n; ++i) force[i] *= 2 * read[i];
+    multiply(x, n, n, force.data(), n, gradient.data());
     smoothing = kKink * span, force_scale = 0;
     for (int i = 0; i < n; ++i) force_scale = std::max({force_scale, hessian[i * n + i] * span, std::abs(gradient[i])});
 
