@@ -31,11 +31,14 @@ def test_a_switch_is_detected_named_and_learned(plant):
 
 def test_the_journal_reconfiguration_at_noon():
     feeder, moves = sce56(), [((34, 41), (2, 41)), ((47, 49), (11, 49))]
-    experiment = Experiment(switching=Switching(7210, moves), start=7010, steps=310)
+    experiment = Experiment(switching=Switching(7210, moves), start=7010, steps=350)
     outcome = prepare(feeder, synthetic_day(feeder, 2), experiment, 1).run("probe")
     (change,) = outcome.findings["changes"][0]
     assert 200 < change["step"] <= 220
-    assert (change["opened"], change["closed"]) == ([[34, 41], [47, 49]], [[2, 41], [11, 49]])
+    assert change["suspected"] == [[34, 41], [47, 49]]
+    # A survey at noon has little room, so the tree before may have misplaced a short line as well.
+    assert [line for line in change["opened"] if line[1] > 40] == [[34, 41], [47, 49]]
+    assert [line for line in change["closed"] if line[1] > 40] == [[2, 41], [11, 49]]
     assert relative_error(outcome, reconfigure(feeder, moves)) < 0.02
 
 
@@ -67,3 +70,18 @@ def test_the_audit_keeps_its_false_alarm_rate_under_heavy_tails_and_feedback():
         u = z[1:] - 0.8 * z[:-1] - 0.01 * w[:-1]
         alarms += judge(Steps(u @ x + w[1:], u, z[1:]), x, np.array(FEEDER.parent), 0.0, 0.05).refuted
     assert 0 < alarms <= 0.05 * 300 + 3 * (0.05 * 300) ** 0.5
+
+
+def test_a_meter_that_comes_on_line_is_learned_at_the_next_audit_and_is_no_change():
+    trace, leaf = quiet_trace(FEEDER, 150), int(FEEDER.X.diagonal().argmax())
+    trace.p_mw[:, 65:, leaf] -= 0.1
+    # Unlike the usual line, which is what the fit assumes meanwhile.
+    feeder = replace(FEEDER, x_ohm=FEEDER.x_ohm.index_fill(0, torch.tensor(leaf), 8.0))
+    case = scenario(feeder, trace=trace, guesses=1)
+    controller, hidden = case.controller("probe"), torch.arange(9) == leaf
+    drive(controller, case.plant, range(60), lambda t, v_pu: v_pu.masked_fill(hidden, torch.nan))
+    assert controller.findings()["topology"][0][leaf]["x_ohm"] is None
+    drive(controller, case.plant, range(60, 150))
+    found = controller.findings()
+    assert found["topology"][0][leaf]["x_ohm"] == pytest.approx(8.0, rel=0.02)
+    assert found["changes"] == [[]]

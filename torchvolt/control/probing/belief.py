@@ -92,7 +92,7 @@ class Belief(Stateful):
 
     def _changes(self, member: int, labels: Sequence[Label | None]) -> list[dict[str, Any]]:
         def lines(above: np.ndarray, chosen: np.ndarray) -> list[list[Label | None]]:
-            return [[labels[above[bus]], labels[bus]] for bus in np.flatnonzero(chosen)]
+            return [[labels[above[bus]], labels[bus]] for bus in np.flatnonzero(chosen).tolist()]
 
         n, found = len(labels) - 1, []
         after = on_host(self.parent[member])
