@@ -1,12 +1,16 @@
 """A six-bus feeder on which SEL updates, limits bind and a run takes milliseconds."""
 
 from dataclasses import replace
+from functools import cache
 
 import torch
 
 from torchvolt.control.settings import ControlSettings, LimitSettings, OracleSettings
 from torchvolt.grid.feeder import Feeder
+from torchvolt.grid.sce import sce56
+from torchvolt.grid.synthetic import synthetic_day
 from torchvolt.grid.trace import Trace
+from torchvolt.io.traces import load_trace
 from torchvolt.seeds import stream
 from torchvolt.studies.experiment import Experiment
 from torchvolt.studies.sensitivity import Checking, Study
@@ -16,6 +20,17 @@ QUICK = Checking(each=False, reach=None)
 
 def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+@cache
+def sce_day(folder=None):
+    return synthetic_day(sce56()) if folder is None else load_trace(folder, sce56())
+
+
+def abridged(day, start):
+    """25 samples, and then enough of the day to span 𝒱par. Copying all of it would take most of each run."""
+    kept = [*range(start, start + 25), *range(0, day.steps, 50)]
+    return replace(day, **{name: getattr(day, name)[:, kept] for name in ("p_mw", "q_mvar", "pv_mw")})
 
 
 def feeder():

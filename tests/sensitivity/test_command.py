@@ -4,18 +4,26 @@ import json
 import numpy as np
 import pytest
 
+from tests.sensitivity.cases import abridged, sce_day
 from torchvolt.app.cli import main
 from torchvolt.app.launch import launch
 from torchvolt.errors import InputError
 from torchvolt.io.sensitivity import load_sensitivity
 from torchvolt.report.folders import report
 
-WINDOW = ["+setting=large", "steps=8", "trace.start=500", "batch=2"]
+WINDOW = ["+setting=large", "steps=8", "batch=2"]
 QUICK = ["check.each=false", "check.reach=null"]
 
 
 def summary(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_day():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchvolt.app.inputs.synthetic_day", lambda *_: abridged(sce_day(), 500))
+        yield
 
 
 @pytest.fixture(scope="module")

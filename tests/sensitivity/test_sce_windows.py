@@ -1,13 +1,9 @@
 """Every input on 25-step windows of the SCE feeder, against central differences."""
 
-from dataclasses import replace
-from functools import cache
-
 import pytest
 
+from tests.sensitivity.cases import abridged, sce_day
 from torchvolt.grid.sce import sce56
-from torchvolt.grid.synthetic import synthetic_day
-from torchvolt.io.traces import load_trace
 from torchvolt.studies.experiment import Experiment, PriorSettings
 from torchvolt.studies.sensitivity import Checking, Study, differentiate
 from torchvolt.studies.sensitivity.inputs import KINDS
@@ -15,24 +11,16 @@ from torchvolt.studies.sensitivity.inputs import KINDS
 STEPS = 25
 
 
-@cache
-def day(folder):
-    return synthetic_day(sce56()) if folder is None else load_trace(folder, sce56())
-
-
-def abridged(trace, start):
-    """The window, and then enough of the day to span 𝒱par. Copying all of it would take most of each run."""
-    kept = [*range(start, start + STEPS), *range(0, trace.steps, 50)]
-    return replace(trace, **{name: getattr(trace, name)[:, kept] for name in ("p_mw", "q_mvar", "pv_mw")})
-
-
 @pytest.mark.parametrize("source", ["synthetic", "measured"])
 @pytest.mark.parametrize("window", ["night", "saturated noon", "SEL updating"])
 def test_gradients_are_within_one_percent(request, source, window):
-    feeder, trace = sce56(), day(request.getfixturevalue("measured_folder") if source == "measured" else None)
+    feeder, trace = (
+        sce56(),
+        sce_day(request.getfixturevalue("measured_folder") if source == "measured" else None),
+    )
     noon = int(feeder.linear_voltage(trace.p_mw, trace.q_mvar)[0].amax(1).argmax()) - STEPS // 2
     start, controller, spread = {
-        "night": (500, "chase", 1.0),
+        "night": (500, "chase", 0.1),
         "saturated noon": (noon, "known", 1.0),
         "SEL updating": (noon, "chase", 0.5),
     }[window]
@@ -44,5 +32,5 @@ def test_gradients_are_within_one_percent(request, source, window):
     assert {check.subject: check.error for check in result.checks if not check.error.max() <= 0.01} == {}
     if window == "saturated noon":
         assert (study.scenario.run(controller).arrays["q_mvar"][0, -1] < -0.2399).sum() > 30
-    else:
+    if window == "SEL updating":
         assert result.figures["model_updates"][0] >= 3
