@@ -13,8 +13,15 @@ from torchvolt.grid.feeder import sensitivity, triangle_norm
 from torchvolt.solvers.backends import make_backend
 from torchvolt.solvers.kernel.binding import Kernel
 from torchvolt.solvers.kernel.library import load_library
-from torchvolt.solvers.native.oracle_gradient import oracle_inputs, oracle_problem
-from torchvolt.solvers.problems import OracleProblem, OracleTerms, SelectionProblem, SelectionTerms, Status
+from torchvolt.solvers.problems import (
+    OracleProblem,
+    OracleTerms,
+    SelectionProblem,
+    SelectionTerms,
+    Status,
+    oracle_inputs,
+    oracle_problem,
+)
 from torchvolt.solvers.samples import Samples
 
 N, BATCH = 6, 3
@@ -116,7 +123,9 @@ def test_both_paths_give_the_same_model(seed, kind):
         torch.testing.assert_close(getattr(kernel, name), getattr(plain, name), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("backend", "seed"), [*(("native", seed) for seed in range(6)), ("native_torch", 0)])
+@pytest.mark.parametrize(
+    ("backend", "seed"), [*(("native", seed) for seed in range(6)), ("native_torch", 0), ("native_torch", 3)]
+)
 def test_oracle_gradient(backend, seed):
     def action(*inputs):
         name = backend if inputs[0].requires_grad else "native"

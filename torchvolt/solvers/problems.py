@@ -52,6 +52,15 @@ class OracleProblem:
     eta: Float[Tensor, " #batch"]
 
 
+def oracle_inputs(problem: OracleProblem) -> tuple[Tensor, ...]:
+    """The problem's tensors in a fixed order, which `oracle_problem` takes back."""
+    return problem.x_hat, problem.v, problem.q, problem.eta, *vars(problem.terms).values()
+
+
+def oracle_problem(*inputs: Tensor) -> OracleProblem:
+    return OracleProblem(OracleTerms(*inputs[4:]), *inputs[:4])
+
+
 @dataclass(frozen=True, eq=False)
 class OracleSolution:
     u: Float[Tensor, "batch n"]

@@ -2,6 +2,7 @@
 
 import ctypes
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchvolt.solvers.problems import (
     OracleTerms,
     SelectionProblem,
     SelectionSolution,
+    oracle_inputs,
 )
 
 
@@ -84,20 +86,43 @@ class Kernel:
             setattr(self._oracle, name, self._packer.batched(name, tensor, *shapes.get(name, (n,))))
         self._terms = terms
 
-    def solve_oracle(self, problem: OracleProblem) -> tuple[OracleSolution, VoltagePrices]:
-        v = problem.v
-        batch, n = v.shape
+    def _pack_oracle(self, problem: OracleProblem, solution: OracleSolution, prices: VoltagePrices) -> Any:
+        batch, n = problem.v.shape
         if problem.terms is not self._terms or (batch, n) != (self._oracle.batch, self._oracle.n):
             self._pack_terms(problem.terms, batch, n)
         arguments, batched = self._oracle, self._packer.batched
         arguments.x_hat, arguments.eta = batched("x_hat", problem.x_hat, n, n), batched("eta", problem.eta)
-        arguments.v, arguments.q = batched("v", v, n), batched("q", problem.q, n)
-        u, slack, prices = v.new_empty(batch, n), v.new_empty(batch), v.new_empty(batch, 2 * n)
-        status = v.new_empty(batch, dtype=torch.int64)
-        arguments.u, arguments.slack = u.data_ptr(), slack.data_ptr()
-        arguments.multiplier, arguments.status = prices.data_ptr(), status.data_ptr()
-        _checked(self._library.tv_oracle(self._workspace, ctypes.byref(arguments)))
-        return OracleSolution(u, slack, status), prices
+        arguments.v, arguments.q = batched("v", problem.v, n), batched("q", problem.q, n)
+        arguments.u, arguments.slack = solution.u.data_ptr(), solution.slack.data_ptr()
+        arguments.multiplier, arguments.status = prices.data_ptr(), solution.status.data_ptr()
+        return ctypes.byref(arguments)
+
+    def solve_oracle(self, problem: OracleProblem) -> tuple[OracleSolution, VoltagePrices]:
+        empty, (batch, n) = problem.v.new_empty, problem.v.shape
+        solution = OracleSolution(empty(batch, n), empty(batch), empty(batch, dtype=torch.int64))
+        prices = empty(batch, 2 * n)
+        _checked(self._library.tv_oracle(self._workspace, self._pack_oracle(problem, solution, prices)))
+        return solution, prices
+
+    def oracle_adjoint(
+        self,
+        problem: OracleProblem,
+        solution: OracleSolution,
+        prices: VoltagePrices,
+        seeds: tuple[Tensor, Tensor],
+        wanted: Sequence[bool],
+    ) -> list[Tensor | None]:
+        """As `oracle_adjoint` of the torch path, for a solution that this kernel gave."""
+        batch = len(prices)
+        gradients = [
+            prices.new_zeros(batch, *x.shape[1:]) if want else None
+            for x, want in zip(oracle_inputs(problem), wanted, strict=True)
+        ]
+        held = [*(seed.contiguous() for seed in seeds), *gradients]
+        pointers = (ctypes.c_void_p * len(held))(*(None if x is None else x.data_ptr() for x in held))
+        arguments = self._pack_oracle(problem, solution, prices)
+        _checked(self._library.tv_oracle_adjoint(self._workspace, arguments, pointers))
+        return gradients
 
     def solve_selection(
         self, problem: SelectionProblem, certify: bool

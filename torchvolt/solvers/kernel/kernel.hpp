@@ -4,7 +4,7 @@
 #include <iterator>
 #include <new>
 
-#include "oracle.hpp"
+#include "oracle_adjoint.hpp"
 #include "selection.hpp"
 
 #define TV_EXPORT extern "C" __attribute__((visibility("default")))
@@ -17,6 +17,12 @@ struct Workspace {
   std::vector<Screen> screens;
   std::vector<char> screened;  // whether a member's screen belongs to the present edition
   std::vector<Certificate> certificates;
+
+  void watch_weights(const OracleArguments* a) {
+    auto extent = [&](const Batched& weight) { return size_t((a->batch - 1) * weight.stride + a->n * a->n); };
+    if (p_v.changed(a->p_v.data, extent(a->p_v)) + p_u.changed(a->p_u.data, extent(a->p_u))) curvatures.clear();
+    curvatures.resize(a->batch);
+  }
 };
 
 TV_EXPORT Workspace* tv_create() { return new (std::nothrow) Workspace; }
@@ -25,10 +31,16 @@ TV_EXPORT void tv_destroy(Workspace* w) { delete w; }
 
 // Returns -1 if memory ran out.
 TV_EXPORT int64_t tv_oracle(Workspace* w, const OracleArguments* a) try {
-  auto extent = [&](const Batched& weight) { return size_t((a->batch - 1) * weight.stride + a->n * a->n); };
-  if (w->p_v.changed(a->p_v.data, extent(a->p_v)) + w->p_u.changed(a->p_u.data, extent(a->p_u))) w->curvatures.clear();
-  w->curvatures.resize(a->batch);
+  w->watch_weights(a);
   for (int64_t m = 0; m < a->batch; ++m) w->oracle.solve(*a, m, w->curvatures[m]);
+  return 0;
+} catch (const std::bad_alloc&) {
+  return -1;
+}
+
+TV_EXPORT int64_t tv_oracle_adjoint(Workspace* w, const OracleArguments* a, const OracleGradients* g) try {
+  w->watch_weights(a);
+  for (int64_t m = 0; m < a->batch; ++m) oracle_adjoint(*a, *g, m, w->curvatures[m]);
   return 0;
 } catch (const std::bad_alloc&) {
   return -1;

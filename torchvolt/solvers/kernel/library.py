@@ -46,6 +46,7 @@ def load_library() -> ctypes.CDLL | None:
             library.tv_destroy.argtypes = (c_void_p,)
             for solve in (library.tv_oracle, library.tv_select):
                 solve.argtypes, solve.restype = (c_void_p, c_void_p), c_int64
+            library.tv_oracle_adjoint.argtypes, library.tv_oracle_adjoint.restype = (c_void_p,) * 3, c_int64
             library.tv_certificates.argtypes = (c_void_p, c_int64, *[c_void_p] * 5)
             library.tv_destroy.restype = library.tv_certificates.restype = None
             return library

@@ -10,10 +10,17 @@ from torchvolt.solvers.certificates import VoltagePrices
 from torchvolt.solvers.kernel.binding import Kernel
 from torchvolt.solvers.kernel.library import load_library
 from torchvolt.solvers.native.oracle import solve_oracle
-from torchvolt.solvers.native.oracle_gradient import oracle_inputs, oracle_problem, with_oracle_gradient
+from torchvolt.solvers.native.oracle_gradient import oracle_adjoint, with_oracle_gradient
 from torchvolt.solvers.native.selection import solve_selection
 from torchvolt.solvers.native.selection_gradient import with_selection_gradient
-from torchvolt.solvers.problems import OracleProblem, OracleSolution, SelectionProblem, SelectionSolution
+from torchvolt.solvers.problems import (
+    OracleProblem,
+    OracleSolution,
+    SelectionProblem,
+    SelectionSolution,
+    oracle_inputs,
+    oracle_problem,
+)
 
 
 def _any_gradient(tensors: Iterable[Tensor]) -> bool:
@@ -70,7 +77,9 @@ class NativeBackend:
             with torch.no_grad():
                 solution, prices = solve_oracle(problem)
         if torch.is_grad_enabled() and _any_gradient(oracle_inputs(problem)):
-            return with_oracle_gradient(problem, solution, prices)
+            return with_oracle_gradient(
+                problem, solution, prices, kernel.oracle_adjoint if kernel else oracle_adjoint
+            )
         return solution
 
     def solve_selection(self, problem: SelectionProblem) -> SelectionSolution:
