@@ -23,7 +23,7 @@ def head_of(feeder: tv.Feeder, n: int) -> tv.Feeder:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--buses", type=int, nargs="+", default=[5, 10])
-    parser.add_argument("--guesses", type=int, default=16)
+    parser.add_argument("--guesses", type=int, default=8)
     parser.add_argument("--steps", type=int, default=None)
     options = parser.parse_args()
     torch.set_num_threads(1)
