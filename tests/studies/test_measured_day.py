@@ -9,6 +9,9 @@ from torchvolt.studies.recording import Record
 from torchvolt.studies.scenario import prepare
 
 
+pytestmark = pytest.mark.usefixtures("unchecked_shapes")
+
+
 @pytest.fixture(scope="module")
 def day(measured_folder):
     return prepare(sce56(), load_trace(measured_folder), guesses=1)

@@ -21,7 +21,7 @@ IMPLAUSIBLE_PU = 10.0
 class Controller(Stateful, ABC):
     """Turns voltage readings into reactive set-points, for a batch of grids. Subclasses write `act`."""
 
-    STATE = ("t", "q")
+    STATE: ClassVar[tuple[str, ...]] = ("t", "q")
     name: ClassVar[str]
     # Whether the result depends on the initial guess, so that a study must run it once per guess.
     uses_guess: ClassVar[bool] = False

@@ -1,7 +1,7 @@
 """The controllers that act through Π: on a fixed model, on the true one, or on the one that SEL chases."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Float
@@ -21,7 +21,7 @@ from torchvolt.solvers.problems import OracleProblem, OracleSolution
 class Fixed(Controller):
     """Π on the initial guess, for ever. A member whose solve fails holds its set-points, and is counted."""
 
-    STATE = ("x_hat", "buffer", "failed_actions")
+    STATE: ClassVar[tuple[str, ...]] = ("x_hat", "buffer", "failed_actions")
     name = "fixed"
     uses_guess = True
 
@@ -71,7 +71,7 @@ class Known(Fixed):
 class Chase(Fixed):
     """The paper's Algorithm 1: Π on the model that SEL keeps consistent."""
 
-    STATE = ("selector",)
+    STATE: ClassVar[tuple[str, ...]] = ("selector",)
     name = "chase"
 
     def __init__(self, briefing: Briefing) -> None:

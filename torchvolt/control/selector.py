@@ -61,7 +61,7 @@ class Selector(Stateful):
             newest = vpar[:, -1]
             outside = (newest - newest.clamp(terms.vpar_min, terms.vpar_max)).abs()
             miss = torch.fmax(outside, (newest - vpar[:, 0]).abs() - self.eta[:, None])
-            return (miss - self.violation > self.briefing.selector.trigger).any(-1)
+            return (miss - self.violation > (self.briefing.selector.trigger or 0.0)).any(-1)
 
     def project(
         self, members: Bool[Tensor, " batch"], start: Float[Tensor, "batch n n"] | None = None

@@ -10,7 +10,7 @@ SCE_X_NORM_OHM = 166.73697
 
 @dataclass(frozen=True)
 class Scale:
-    """What one kV², one ohm and one MVAr of the SCE feeder amount to on this one. All are 1 on that feeder."""
+    """What one kV², one ohm and one MVAr of the SCE feeder amount to on this one; all 1 on that feeder."""
 
     kv2: float = 1.0
     ohm: float = 1.0

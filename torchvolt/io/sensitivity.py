@@ -87,7 +87,7 @@ def load_sensitivity(folder: str | os.PathLike) -> Sensitivity:
         gradients = {}
         for name, about in saved["inputs"].items():
             parts = {field: arrays[key] for field in _ARRAY_FIELDS if (key := f"{name}.{field}") in arrays}
-            gradients[name] = Gradient(name, **about, **parts)
+            gradients[name] = Gradient(name, **(about | parts))
         figures = summary["controllers"][saved["controller"]]
         return Sensitivity(
             controller=saved["controller"],

@@ -26,7 +26,7 @@ class LeastSquares(Fixed):
     replaced by the model's prediction. The fit is a constant to autograd.
     """
 
-    STATE = ("projector", "last", "gram", "cross", "energy", "readings", "next_fit")  # type: ignore[assignment]
+    STATE = ("projector", "last", "gram", "cross", "energy", "readings", "next_fit")
     name = "least_squares"
 
     def __init__(self, briefing: Briefing) -> None:

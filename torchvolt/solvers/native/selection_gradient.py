@@ -123,7 +123,7 @@ def with_selection_gradient(
 ) -> SelectionSolution:
     terms, batch = problem.terms, len(problem.x_start)
     moved = problem.wanted & (solution.status != Status.FAILED)
-    outputs = problem.x_start, problem.eta.expand(batch), solution.violation
+    outputs: tuple[Tensor, ...] = problem.x_start, problem.eta.expand(batch), solution.violation
     if bool(moved.any()) and solution.support is not None:
         members = moved.nonzero()[:, 0]
 

@@ -133,7 +133,7 @@ class Checker:
             # An input at the edge of its range, such as ε = 0, can move one way only.
             return np.full(count, np.nan), np.ones(count, dtype=bool)
         updates = [figures.get("model_updates", [0] * count) for figures in (outcome.findings, self.figures)]
-        return (losses.cpu().numpy() - self.losses) / step, np.equal(*updates)
+        return (losses.cpu().numpy() - self.losses) / step, np.equal(updates[0], updates[1])
 
     def _compare(self, direction: Mapping[str, Tensor], predicted: np.ndarray, step: np.ndarray) -> Check:
         with np.errstate(invalid="ignore", over="ignore"):
