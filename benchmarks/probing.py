@@ -54,10 +54,14 @@ class Case:
     guesses: int = 32
     rivals: int = 8
 
+    def guesses_of(self, controller: str) -> int:
+        # No goal depends on `least_squares`.
+        return {"probe": self.guesses, "least_squares": min(self.rivals, 8)}.get(controller, self.rivals)
+
 
 def _noisy(percent: float) -> Case:
     control = ControlSettings(meter_noise=percent / 100)
-    return Case(f"meter noise {percent}%", "chase", Experiment(control), guesses=8, rivals=4)
+    return Case(f"meter noise {percent}%", "chase", Experiment(control), guesses=4, rivals=4)
 
 
 CASES = {
@@ -66,9 +70,9 @@ CASES = {
     "noon": Case("start at noon", "tenth", Experiment(start=7200)),
     "ac": Case("AC plant", "tenth", Experiment(plant="ac")),
     "case33bw": Case("case33bw", "tenth", feeder="case33bw", days="one"),
-    "case141": Case("case141", "tenth", feeder="case141", days="one", guesses=8, rivals=2),
+    "case141": Case("case141", "tenth", feeder="case141", days="one", guesses=4, rivals=2),
     **{f"noise{percent}": _noisy(percent) for percent in (0.01, 0.1, 0.5)},
-    "switching": Case("reconfiguration", "detection", Experiment(switching=SWITCHING), rivals=4),
+    "switching": Case("reconfiguration", "detection", Experiment(switching=SWITCHING), rivals=2),
 }
 
 
@@ -92,7 +96,7 @@ def results_of(name: str, options: argparse.Namespace) -> dict[str, Figures]:
     """Each controller's figures on one case, from the output folder or else from a run."""
     case, found = CASES[name], {}
     for controller in CONTROLLERS:
-        guesses = options.guesses or (case.guesses if controller == "probe" else case.rivals)
+        guesses = options.guesses or case.guesses_of(controller)
         path = options.output / f"{name}-{controller}-{guesses}.json"
         if not path.exists() and controller in options.controllers:
             trace = trace_of(name, guesses, options.measured)

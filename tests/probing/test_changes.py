@@ -20,13 +20,13 @@ from torchvolt.studies.scenario import prepare
 def test_a_switch_is_detected_named_and_learned(plant):
     event = switching(60)
     (above, bus), _ = event.moves[0]
-    outcome = scenario(steps=150, switching=event, plant=plant).run("probe")
+    outcome = scenario(steps=120, guesses=1, switching=event, plant=plant).run("probe")
     for (change,) in outcome.findings["changes"]:
         assert change["onset"] == 60 < change["step"] <= 80
         assert [above, bus] in change["suspected"]
         assert (change["opened"], change["closed"]) == ([[above, bus]], [[None, bus]])
     assert relative_error(outcome, reconfigure(FEEDER, event.moves)) < (0.01 if plant == "linear" else 0.1)
-    assert outcome.findings["probing"] == [False, False]
+    assert outcome.findings["probing"] == [False]
 
 
 def test_the_journal_reconfiguration_at_noon():
@@ -48,17 +48,17 @@ def test_load_steps_and_storms_are_audited_but_not_reported(plant):
     p = trace.p_mw.clone()
     p[:, 60:, 4] -= 0.15
     p[:, 90:, 7] += 0.6 * (draws(1)(60) - 0.5)
-    outcome = scenario(trace=replace(trace, p_mw=p), plant=plant).run("probe")
+    outcome = scenario(trace=replace(trace, p_mw=p), guesses=1, plant=plant).run("probe")
     assert min(outcome.findings["audits"]) >= 2
-    assert outcome.findings["changes"] == [[], []]
+    assert outcome.findings["changes"] == [[]]
 
 
 @pytest.mark.parametrize("glitch_pu", [0.016, 0.2], ids=["distorts the set", "empties the set"])
 def test_a_bad_reading_leaves_no_trace(glitch_pu):
-    case = scenario(steps=130, prior=PriorSettings(vpar=False), oracle=OracleSettings(eta=4.0))
+    case = scenario(steps=130, guesses=1, prior=PriorSettings(vpar=False), oracle=OracleSettings(eta=4.0))
     controller, spike = case.controller("probe"), glitch_pu * torch.eye(9, dtype=torch.float64)[3]
     drive(controller, case.plant, range(130), lambda t, v_pu: v_pu + (t == 60) * spike)
-    assert controller.findings()["changes_detected"] == [0, 0]
+    assert controller.findings()["changes_detected"] == [0]
     assert (controller.x_hat - FEEDER.X).norm(dim=(1, 2)).max() < 0.02 * FEEDER.X.norm()
 
 

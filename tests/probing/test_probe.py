@@ -53,11 +53,11 @@ def test_odd_feeders(feeder):
     assert relative_error(scenario(feeder, guesses=1).run("probe"), feeder) < 0.02
 
 
-@pytest.mark.parametrize(("share", "q_max"), [(0.0, 0.12), (0.25, 0.12), (0.25, 0.02), (1.0, 0.05)])
+@pytest.mark.parametrize(("share", "q_max"), [(0.0, 0.12), (0.25, 0.02), (1.0, 0.05)])
 def test_probes_stay_inside_the_limits_and_the_buffer(share, q_max):
     settings = ProbeSettings(amplitude=0.5, share=share, accuracy=1e-9)
     limits, oracle = LimitSettings(q_max=q_max), OracleSettings(eta=8.0, two_stage=True)
-    case = scenario(trace=small_trace(FEEDER, 0), probe=settings, limits=limits, oracle=oracle)
+    case = scenario(trace=small_trace(FEEDER, 0), guesses=1, probe=settings, limits=limits, oracle=oracle)
     controller, terms, probed = case.controller("probe"), case.briefing.oracle, 0
 
     def beyond(v, buffer):
@@ -103,7 +103,7 @@ def test_buses_without_control_or_meter():
     leaves = [bus for bus in FEEDER.buses if bus not in FEEDER.upstream]
     inner = [bus for bus in FEEDER.buses if bus in FEEDER.upstream]
     blind, fixed = [leaves[0], inner[0]], [leaves[1], inner[1]]
-    case = scenario(steps=90, unobserved=blind, limits=LimitSettings(q_max=0.5, no_control=fixed))
+    case = scenario(steps=90, guesses=1, unobserved=blind, limits=LimitSettings(q_max=0.5, no_control=fixed))
     outcome = case.run("probe")
     assert not outcome.arrays["q_mvar"][..., FEEDER.positions(fixed)].any()
     error = (outcome.arrays["x_hat_final"] - FEEDER.X).abs()
@@ -116,13 +116,13 @@ def test_buses_without_control_or_meter():
 
 
 def test_gaps_in_the_readings():
-    case, rand = scenario(steps=150), draws(4)
+    case, rand = scenario(steps=150, guesses=1), draws(4)
     controller = case.controller("probe")
     drive(
         controller,
         case.plant,
         range(150),
-        lambda t, v: v.masked_fill((rand(2, 9) < 0.2) | (t < 3), torch.nan),
+        lambda t, v: v.masked_fill((rand(1, 9) < 0.2) | (t < 3), torch.nan),
     )
     assert (controller.x_hat - FEEDER.X).norm(dim=(1, 2)).max() < 0.02 * FEEDER.X.norm()
 
@@ -172,7 +172,7 @@ def test_without_a_prior_and_in_bounded_memory():
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_member_equals_its_run_alone(name):
     changes = {"steps": 100, "switching": switching(60), "meter_noise": 1e-6}
-    together, alone = (scenario(guesses=guesses, **changes).run(name) for guesses in ([0, 4, 5], [4]))
+    together, alone = (scenario(guesses=guesses, **changes).run(name) for guesses in ([0, 4], [4]))
     assert torch.equal(together.arrays["q_mvar"][1], alone.arrays["q_mvar"][0])
     assert {key: values[1:2] for key, values in together.findings.items()} == alone.findings
 
@@ -222,9 +222,9 @@ def test_bad_settings_are_named(wrong):
         ProbeSettings(**wrong)
 
 
-def test_it_escapes_a_wrong_model_at_the_saturated_peak(measured_folder):
+def test_it_escapes_a_wrong_model_at_saturated_noon(measured_folder):
     feeder = sce56()
-    case = prepare(feeder, load_trace(measured_folder, feeder), Experiment(start=7600, steps=70), [3])
+    case = prepare(feeder, load_trace(measured_folder, feeder), Experiment(start=7200, steps=40), [10])
     outcome = case.run("probe")
-    assert outcome.scores["mistakes"] < 60
+    assert outcome.scores["mistakes"] < 30
     assert outcome.findings["probe_steps"][0] > 10

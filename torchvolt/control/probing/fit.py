@@ -47,9 +47,9 @@ class Prior:
     def variance(self) -> float:
         return self.step_kv2**2 + 2 * self.noise_kv2**2
 
-    def ridge(self, variance: float, moments: Moments) -> float:
+    def ridge(self, variance: float, gram: Matrix) -> float:
         """The weight of the prior against residuals of this variance, and enough to keep solves regular."""
-        return max(variance / self.spread_ohm**2, 1e-11 * float(moments.gram.trace()))
+        return max(variance / self.spread_ohm**2, 1e-11 * float(gram.trace()))
 
 
 def prior_of(briefing: Briefing, member: int, center: Float[Tensor, "n n"]) -> Prior:
@@ -118,7 +118,7 @@ class _Round:
         self.prior, self.metered = prior, metered
         self.evidence = evidence = _Evidence(steps, prior, last, metered)
         moments = evidence.moments
-        self.ridge = prior.ridge(variance, moments)
+        self.ridge = prior.ridge(variance, moments.gram)
         near_last = moments.shrunk_to(last, self.ridge)
         self.inverse = np.linalg.inv(near_last.gram)
         self.free = symmetric_solution(near_last, metered, last)
@@ -194,6 +194,15 @@ def _blend(last: _Round, lines: tree.Lines, doubt: float = 0.0) -> Matrix:
     """James-Stein: the tree, plus as much of the free fit as the tree fails to explain, or is in doubt."""
     known: Bool[np.ndarray, "n n"] = last.measured | last.measured.T
     return lines.x + max(last.misfit(lines), doubt) * known * (last.free - lines.x)
+
+
+def unexplored_draw(u: Series, prior: Prior, random: np.random.Generator) -> Matrix:
+    """A symmetric change of X the size of the prior's spread, which the actions `u` would not have shown."""
+    n, gram = u.shape[1], u.T @ u
+    ridge = prior.ridge(prior.variance, gram)
+    unexplored = ridge * np.linalg.inv(gram + ridge * np.eye(n))
+    upper = np.triu(random.normal(0, prior.spread_ohm, (n, n)))
+    return unexplored @ (upper + np.triu(upper, 1).T) @ unexplored
 
 
 def identify(steps: Steps, prior: Prior, start: Matrix, random: np.random.Generator) -> Fit | None:

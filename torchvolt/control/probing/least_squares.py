@@ -67,7 +67,7 @@ class LeastSquares(Fixed):
         x, variance = prior.center, prior.variance
         # The first fit's residual is the second one's noise level.
         for _ in range(2 if metered.any() else 0):
-            ridge = prior.ridge(variance, moments)
+            ridge = prior.ridge(variance, moments.gram)
             x = symmetric_solution(moments.shrunk_to(prior.center, ridge), metered, prior.center)
             left = energy + ((x @ moments.gram - 2 * moments.cross) * x).sum(1)
             variance = (prior.variance + max(left[metered].mean(), 0.0)) / (1 + self.t)

@@ -31,7 +31,7 @@ class Probe(Chase):
     Probes and fits are constants to autograd.
     """
 
-    STATE = ("belief", "survey", "watch", "last", "instrument", "refits_left", "probe_steps", "probe_mvar")  # type: ignore[assignment]
+    STATE = ("belief", "survey", "watch", "last", "instrument", "refits_left", "probe_steps", "probe_mvar")
     name = "probe"
 
     def __init__(self, briefing: Briefing) -> None:

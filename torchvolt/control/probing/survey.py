@@ -1,12 +1,13 @@
 """The spell of probing at every bus, from which a member's grid is fitted."""
 
-import numpy as np
+from dataclasses import replace
+
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchvolt.control.briefing import Briefing
 from torchvolt.control.probing.excitation import reach_of
-from torchvolt.control.probing.fit import Fit, identify, prior_of
+from torchvolt.control.probing.fit import Fit, identify, prior_of, unexplored_draw
 from torchvolt.control.probing.samples import StepLog, Steps, on_host, with_member
 from torchvolt.control.state import Stateful
 from torchvolt.seeds import stream
@@ -57,11 +58,11 @@ class Survey(Stateful):
         """Fit one member from `start`, and decide how it goes on."""
         briefing, settings, steps, x = self._briefing, self._settings, self.log.of(member), on_host(start)
         random = stream("survey", briefing.seed, briefing.guesses[member], t)
-        if self.cornered[member]:
-            order = random.permutation(len(x))
-            x = x[np.ix_(order, order)]
+        prior = prior_of(briefing, member, self.center[member])
+        fit = identify(steps, prior, x, random)
+        if fit is not None and self.cornered[member]:
+            fit = replace(fit, x=fit.x + unexplored_draw(steps.u, prior, random))
             self.redraws = with_member(self.redraws, member, self.redraws[member] + 1)
-        fit = identify(steps, prior_of(briefing, member, self.center[member]), x, random)
 
         error, left = 1.0 if fit is None else fit.error, settings.max_steps - float(self.spent[member])
         wait = max(1, int(min((GROWTH - 1) * len(steps.u), left)))
