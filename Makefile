@@ -9,7 +9,7 @@ run: $(READY)
 	$(BIN)/python scripts/run.py +setting=large $(ARGS)
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

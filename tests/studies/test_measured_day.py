@@ -8,7 +8,6 @@ from torchvolt.io.traces import load_trace
 from torchvolt.studies.recording import Record
 from torchvolt.studies.scenario import prepare
 
-
 pytestmark = pytest.mark.usefixtures("unchecked_shapes")
 
 
