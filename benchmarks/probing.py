@@ -19,6 +19,7 @@ import torch
 
 from torchvolt.control.settings import ControlSettings
 from torchvolt.errors import InputError, import_extra
+from torchvolt.grid.ac import VoltageCollapse
 from torchvolt.grid.feeder import Feeder, triangle_norm
 from torchvolt.grid.reconfigure import reconfigure
 from torchvolt.grid.sce import sce56
@@ -30,7 +31,7 @@ from torchvolt.io.traces import load_trace
 from torchvolt.report.topology import share_recovered
 from torchvolt.studies.experiment import Experiment, Switching
 from torchvolt.studies.recording import Record
-from torchvolt.studies.scenario import prepare
+from torchvolt.studies.scenario import Scenario, prepare
 
 CONTROLLERS = ("known", "probe", "chase", "least_squares", "droop")
 # No seed from here up was used in development.
@@ -92,6 +93,15 @@ def trace_of(name: str, guesses: int, measured: Path | None) -> Trace:
     return synthetic_days(feeder, range(FIRST_SEED, FIRST_SEED + (guesses if case.days == "each" else 1)))
 
 
+def figures_of(scenario: Scenario, controller: str) -> Figures:
+    try:
+        return scenario.run(controller, Record(runs=0, curves=False)).figures()
+    except VoltageCollapse as collapse:
+        if controller in ("known", "probe", "chase"):
+            raise
+        return {"collapse": collapse.step}
+
+
 def results_of(name: str, options: argparse.Namespace) -> dict[str, Figures]:
     """Each controller's figures on one case, from the output folder or else from a run."""
     case, found = CASES[name], {}
@@ -102,16 +112,24 @@ def results_of(name: str, options: argparse.Namespace) -> dict[str, Figures]:
             trace = trace_of(name, guesses, options.measured)
             scenario = prepare(feeder_of(case.feeder), trace, case.experiment, guesses)
             started = time.process_time()
-            figures = scenario.run(controller, Record(runs=0, curves=False)).figures()
+            figures = figures_of(scenario, controller)
             write_json(path, figures | {"cpu_s": time.process_time() - started})
-            print(f"{path.stem}: {fmean(figures['mistakes']):.1f} mistakes", file=sys.stderr, flush=True)
+            print(
+                f"{path.stem}: {_mean({controller: figures}, controller, 'mistakes', '.1f')}",
+                file=sys.stderr,
+                flush=True,
+            )
         if path.exists():
             found[controller] = read_json(path)
     return found
 
 
-def _mean(results: dict[str, Figures], controller: str, figure: str, form: str) -> str:
-    return format(fmean(results[controller][figure]), form) if controller in results else "not run"
+def _mean(results: dict[str, Figures], controller: str, figure: str, form: str, unit: float = 1.0) -> str:
+    if (figures := results.get(controller)) is None:
+        return "not run"
+    if "collapse" in figures:
+        return f"voltage collapse at step {figures['collapse']:,}"
+    return format(fmean(figures[figure]) / unit, form)
 
 
 def allowed(goal: str, known: float, chase: float) -> float | None:
@@ -135,11 +153,9 @@ def _model(case: Case, results: dict[str, Figures]) -> list[str]:
     feeder, probe = feeder_of(case.feeder), results["probe"]
     if moves := case.experiment.switching.moves:
         feeder = reconfigure(feeder, moves)
+    norm = float(triangle_norm(feeder.X))
     errors = [
-        f"{fmean(results[name]['model_error_final']) / float(triangle_norm(feeder.X)):.2%}"
-        if name in results
-        else "not run"
-        for name in ("probe", "chase", "least_squares")
+        _mean(results, name, "model_error_final", ".2%", norm) for name in ("probe", "chase", "least_squares")
     ]
     recovered = fmean(share_recovered(lines, feeder.buses, feeder.upstream) for lines in probe["topology"])
     confidence = fmean(line["confidence"] for lines in probe["topology"] for line in lines)

@@ -15,6 +15,8 @@ from torchvolt.grid.synthetic import synthetic_day
 from torchvolt.studies.experiment import Experiment, PriorSettings, Switching
 from torchvolt.studies.scenario import prepare
 
+pytestmark = pytest.mark.usefixtures("unchecked_shapes")
+
 
 @pytest.mark.parametrize("plant", ["linear", "ac"])
 def test_a_switch_is_detected_named_and_learned(plant):

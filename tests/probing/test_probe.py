@@ -18,6 +18,8 @@ from torchvolt.solvers.problems import OracleProblem
 from torchvolt.studies.experiment import Experiment, PriorSettings
 from torchvolt.studies.scenario import prepare
 
+pytestmark = pytest.mark.usefixtures("unchecked_shapes")
+
 LEARNERS = ["probe", "least_squares"]
 
 
