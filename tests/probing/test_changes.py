@@ -31,16 +31,15 @@ def test_a_switch_is_detected_named_and_learned(plant):
     assert outcome.findings["probing"] == [False]
 
 
-def test_the_journal_reconfiguration_at_noon():
+@pytest.mark.parametrize("day", [2, 3])
+def test_the_journal_reconfiguration_at_noon(day):
     feeder, moves = sce56(), [((34, 41), (2, 41)), ((47, 49), (11, 49))]
     experiment = Experiment(switching=Switching(7210, moves), start=7010, steps=350)
-    outcome = prepare(feeder, synthetic_day(feeder, 2), experiment, 1).run("probe")
+    outcome = prepare(feeder, synthetic_day(feeder, day), experiment, 1).run("probe")
     (change,) = outcome.findings["changes"][0]
     assert 200 < change["step"] <= 220
     assert change["suspected"] == [[34, 41], [47, 49]]
-    # A survey at noon has little room, so the tree before may have misplaced a short line as well.
-    assert [line for line in change["opened"] if line[1] > 40] == [[34, 41], [47, 49]]
-    assert [line for line in change["closed"] if line[1] > 40] == [[2, 41], [11, 49]]
+    assert (change["opened"], change["closed"]) == ([[34, 41], [47, 49]], [[2, 41], [11, 49]])
     assert relative_error(outcome, reconfigure(feeder, moves)) < 0.02
 
 

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from tests.probing.cases import FEEDER, scenario, switching
 from tests.small import small_feeder
 from torchvolt.control.probing import tree
+from torchvolt.control.probing.audit import switched_out
 from torchvolt.control.probing.regression import Moments, instrumented, symmetric_solution, whitening_pole
 from torchvolt.control.probing.samples import StepLog
 from torchvolt.io.run_folder import Study
@@ -15,6 +16,16 @@ def test_the_spanning_tree_of_the_distances_is_the_feeder():
     feeders = [small_feeder(seed, 30) for seed in range(5)]
     found = tree.spanning_trees(tree.distances(np.stack([feeder.X.numpy() for feeder in feeders])))
     assert found.tolist() == [list(feeder.parent) for feeder in feeders]
+
+
+def test_a_misplaced_short_line_is_not_taken_for_a_switched_one():
+    x_ohm = np.array([1.0, 0.02, 0.5, 1.0, 0.3, np.nan])
+    before = tree.Tree(np.array([-1, 0, 1, 2, 3, 4]), x_ohm)
+    # Bus 2 now hangs from the other end of a short line, and bus 4 from the substation.
+    after = tree.Tree(np.array([-1, 0, 0, 2, -1, 4]), x_ohm)
+    assert np.flatnonzero(switched_out(before, after)).tolist() == [4]
+    assert np.flatnonzero(switched_out(after, before)).tolist() == [4]
+    assert not switched_out(before, before).any()
 
 
 def test_three_steps_determine_the_lines_of_a_known_tree():

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from torchvolt.control.probing.regression import Buses, Matrix
 from torchvolt.control.probing.samples import Steps
-from torchvolt.control.probing.tree import Parents, paths_of
+from torchvolt.control.probing.tree import Parents, Tree, across_lines, has_lines, paths_of
 
 # After how many steps an audit is evaluated. The last one ends it.
 LOOKS = (8, 10, 12, 14, 16, 18, 20, 26, 32, 40, 48)
@@ -34,6 +34,17 @@ class Verdict(NamedTuple):
 
 def suspects(evidence: Float[np.ndarray, " n"]) -> Buses:
     return SUSPECT * evidence >= evidence.max()
+
+
+def switched_out(tree: Tree, other: Tree) -> Buses:
+    """The lines of one tree that the other replaces by a way that is longer beyond an audit's tolerance.
+
+    Two fits of one grid may hang a bus from either end of a short line, which lengthens no way much.
+    """
+    own_ohm, other_ohm, paths = np.nan_to_num(tree.x_ohm), np.nan_to_num(other.x_ohm), paths_of(other.parent)
+    way_ohm = other_ohm @ np.abs(across_lines(paths.T, tree.parent))
+    longer = way_ohm - own_ohm > LINE_TOLERANCE * own_ohm + GRID_TOLERANCE * (paths @ other_ohm).max()
+    return longer & ~has_lines(other.parent[None], tree.parent)[0]
 
 
 def audit_direction(

@@ -8,10 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchvolt.control.probing.audit import switched_out
 from torchvolt.control.probing.fit import Fit
 from torchvolt.control.probing.regression import Buses
 from torchvolt.control.probing.samples import on_host, with_member
-from torchvolt.control.probing.tree import Parents, has_lines
+from torchvolt.control.probing.tree import Parents, Tree
 from torchvolt.control.state import Stateful
 from torchvolt.grid.feeder import Label
 
@@ -27,6 +28,7 @@ class Belief(Stateful):
 
     `error` is infinite until there is a fit. A change holds the step of its detection and that of its
     onset, then the tree before it, then the suspected lines' upper ends (-2 for the others).
+    `outdated_ohm` holds that tree's reactances.
     """
 
     STATE = (
@@ -39,6 +41,7 @@ class Belief(Stateful):
         "confidence",
         "metered",
         "changes",
+        "outdated_ohm",
         "changed",
     )
 
@@ -50,6 +53,7 @@ class Belief(Stateful):
         self.parent = self.x.new_full((batch, n), -1, dtype=torch.int64)
         self.metered = self.confidence.bool()
         self.changes = self.parent.new_zeros(batch, CHANGES_KEPT, 2 + 2 * n)
+        self.outdated_ohm = self.x.new_zeros(batch, CHANGES_KEPT, n)
         self.changed = self.parent.new_zeros(batch)
 
     def adopt(self, member: int, fit: Fit) -> None:
@@ -57,10 +61,14 @@ class Belief(Stateful):
             setattr(self, name, with_member(getattr(self, name), member, value))
 
     def note_change(self, member: int, step: int, onset: int, suspected: Buses, above: Parents) -> None:
-        change = np.concatenate([[step, onset], on_host(self.parent[member]), np.where(suspected, above, -2)])
-        self.changes = with_member(
-            self.changes, member, np.vstack([on_host(self.changes[member, 1:]), change])
-        )
+        tree = self._tree(member)
+        newest = {
+            "changes": np.concatenate([[step, onset], tree.parent, np.where(suspected, above, -2)]),
+            "outdated_ohm": tree.x_ohm,
+        }
+        for name, row in newest.items():
+            kept = getattr(self, name)
+            setattr(self, name, with_member(kept, member, np.vstack([on_host(kept[member, 1:]), row])))
         self.changed = with_member(self.changed, member, self.changed[member] + 1)
 
     def findings(self, buses: Sequence[Label]) -> dict[str, list[Any]]:
@@ -72,6 +80,9 @@ class Belief(Stateful):
             "changes_detected": self.changed.tolist(),
             "changes": [self._changes(member, labels) for member in members],
         }
+
+    def _tree(self, member: int) -> Tree:
+        return Tree(on_host(self.parent[member]), on_host(self.x_ohm[member]))
 
     def _topology(self, member: int, labels: Sequence[Label | None]) -> list[dict[str, Any]]:
         if self.error[member].isinf():
@@ -95,16 +106,17 @@ class Belief(Stateful):
             return [[labels[above[bus]], labels[bus]] for bus in np.flatnonzero(chosen).tolist()]
 
         n, found = len(labels) - 1, []
-        after = on_host(self.parent[member])
-        for change in on_host(self.changes[member])[::-1][: int(self.changed[member])]:
-            before, suspected = change[2 : 2 + n], change[2 + n :]
+        after, count = self._tree(member), int(self.changed[member])
+        newest_first = (on_host(kept[member])[::-1][:count] for kept in (self.changes, self.outdated_ohm))
+        for change, ohm in zip(*newest_first, strict=True):
+            before, suspected = Tree(change[2 : 2 + n], ohm), change[2 + n :]
             found.append(
                 {
                     "step": int(change[0]),
                     "onset": int(change[1]),
                     "suspected": lines(suspected, suspected > -2),
-                    "opened": lines(before, ~has_lines(after[None], before)[0]),
-                    "closed": lines(after, ~has_lines(before[None], after)[0]),
+                    "opened": lines(before.parent, switched_out(before, after)),
+                    "closed": lines(after.parent, switched_out(after, before)),
                 }
             )
             after = before

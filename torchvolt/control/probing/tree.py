@@ -17,6 +17,13 @@ Parents = Int[np.ndarray, " n"]
 Matrices = Float[np.ndarray, "draws n n"]
 
 
+class Tree(NamedTuple):
+    """Line i feeds bus i from `parent[i]`. Its reactance is NaN where the data cannot tell."""
+
+    parent: Parents
+    x_ohm: Float[np.ndarray, " n"]
+
+
 def paths_of(parent: Parents) -> Matrix:
     return path_matrix(parent.tolist(), torch.zeros((), dtype=torch.float64, device="cpu")).numpy()
 
