@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import fields, is_dataclass
@@ -115,6 +116,12 @@ def test_what_a_shell_and_windows_leave_to_us(monkeypatch):
     assert list(summary("home/study")["controllers"]) == ["droop"]
 
 
+def test_a_yaml_file_in_a_code_page_is_refused_with_the_remedy(capsys):
+    Path("mine.yaml").write_bytes("# Süd\ncontrollers: [droop]\n".encode("cp1252"))
+    assert command("run", "mine.yaml") == 1
+    assert "mine.yaml is not UTF-8 text (see position 3); save it as UTF-8" in capsys.readouterr().err
+
+
 def test_a_sweep_returns_the_metric_of_each_job():
     overrides = (
         *SMALL,
@@ -201,3 +208,13 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=CONF.parent)
     assert done.returncode == 0, done.stderr
     assert all(word in done.stdout for word in ("+setting=large", "feeder.path=", "wrt=", "moderate"))
+
+
+def test_a_closed_pipe_is_no_error_message():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = subprocess.run(
+            [sys.executable, "-m", "torchvolt.app", "--help"], stdout=pipe, stderr=subprocess.PIPE
+        )
+    assert (done.returncode, done.stderr) == (141, b"")

@@ -9,6 +9,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
+from yaml.reader import ReaderError
 
 from torchvolt.app.schema import dotted_keys, unknown_key
 from torchvolt.errors import InputError
@@ -77,7 +78,12 @@ def _overlay(name: str) -> str:
     path = checked_path(name)
     # As bytes, so that a byte-order mark tells the encoding.
     with reading(path, "a YAML file"), path.open("rb") as file:
-        values = OmegaConf.load(file)
+        try:
+            values = OmegaConf.load(file)
+        except ReaderError as error:
+            raise InputError(
+                f"{name} is not UTF-8 text (see position {error.position}); save it as UTF-8"
+            ) from error
     if not isinstance(values, DictConfig):
         raise InputError(f"{name} must hold keys with values, not a list")
     group = f"file{len(_files)}"

@@ -1,5 +1,6 @@
 """The `torchvolt` command."""
 
+import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -7,13 +8,18 @@ from importlib.metadata import version
 from torchvolt.app.commands import COMMANDS, help_text
 from torchvolt.errors import InputError, choose
 
-INTERRUPTED = 130
+INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     try:
         _dispatch(*(sys.argv[1:] if arguments is None else arguments))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would flush, and fail, once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
     except (InputError, OSError) as error:
         print(f"torchvolt: error: {error}", file=sys.stderr)
         return 1
