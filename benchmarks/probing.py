@@ -19,7 +19,6 @@ import torch
 
 from torchvolt.control.settings import ControlSettings
 from torchvolt.errors import InputError, import_extra
-from torchvolt.grid.ac import VoltageCollapse
 from torchvolt.grid.feeder import Feeder, triangle_norm
 from torchvolt.grid.reconfigure import reconfigure
 from torchvolt.grid.sce import sce56
@@ -28,10 +27,11 @@ from torchvolt.grid.trace import Trace
 from torchvolt.io.feeders import load_feeder
 from torchvolt.io.run_folder import read_json, write_json
 from torchvolt.io.traces import load_trace
+from torchvolt.report.findings import finding_warnings
 from torchvolt.report.topology import share_recovered
 from torchvolt.studies.experiment import Experiment, Switching
 from torchvolt.studies.recording import Record
-from torchvolt.studies.scenario import Scenario, prepare
+from torchvolt.studies.scenario import prepare
 
 CONTROLLERS = ("known", "probe", "chase", "least_squares", "droop")
 # No seed from here up was used in development.
@@ -42,38 +42,29 @@ Figures = dict[str, Any]
 
 @dataclass(frozen=True)
 class Case:
-    """`days` is "measured", "one" synthetic day, or one for "each" guess. `goal` is a rule of `allowed`.
-
-    To save time, the controllers beside `probe` get only the first `rivals` of its `guesses`.
-    """
+    """`days` is "measured", "one" synthetic day, or one for "each" guess. `goal` is a rule of `allowed`."""
 
     title: str
     goal: str
     experiment: Experiment = field(default_factory=Experiment)
     feeder: str = "sce56"
     days: str = "measured"
-    guesses: int = 32
-    rivals: int = 8
-
-    def guesses_of(self, controller: str) -> int:
-        # No goal depends on `least_squares`.
-        return {"probe": self.guesses, "least_squares": min(self.rivals, 8)}.get(controller, self.rivals)
 
 
 def _noisy(percent: float) -> Case:
     control = ControlSettings(meter_noise=percent / 100)
-    return Case(f"meter noise {percent}%", "chase", Experiment(control), guesses=4, rivals=4)
+    return Case(f"meter noise {percent}%", "chase", Experiment(control))
 
 
 CASES = {
-    "measured": Case("measured day", "known", rivals=32),
-    "synthetic": Case("synthetic days", "known", days="each", rivals=32),
+    "measured": Case("measured day", "known"),
+    "synthetic": Case("synthetic days", "known", days="each"),
     "noon": Case("start at noon", "tenth", Experiment(start=7200)),
     "ac": Case("AC plant", "tenth", Experiment(plant="ac")),
     "case33bw": Case("case33bw", "tenth", feeder="case33bw", days="one"),
-    "case141": Case("case141", "tenth", feeder="case141", days="one", guesses=4, rivals=2),
+    "case141": Case("case141", "tenth", feeder="case141", days="one"),
     **{f"noise{percent}": _noisy(percent) for percent in (0.01, 0.1, 0.5)},
-    "switching": Case("reconfiguration", "detection", Experiment(switching=SWITCHING), rivals=2),
+    "switching": Case("reconfiguration", "detection", Experiment(switching=SWITCHING)),
 }
 
 
@@ -93,26 +84,16 @@ def trace_of(name: str, guesses: int, measured: Path | None) -> Trace:
     return synthetic_days(feeder, range(FIRST_SEED, FIRST_SEED + (guesses if case.days == "each" else 1)))
 
 
-def figures_of(scenario: Scenario, controller: str) -> Figures:
-    try:
-        return scenario.run(controller, Record(runs=0, curves=False)).figures()
-    except VoltageCollapse as collapse:
-        if controller in ("known", "probe", "chase"):
-            raise
-        return {"collapse": collapse.step}
-
-
 def results_of(name: str, options: argparse.Namespace) -> dict[str, Figures]:
     """Each controller's figures on one case, from the output folder or else from a run."""
-    case, found = CASES[name], {}
+    case, guesses, found = CASES[name], options.guesses, {}
     for controller in CONTROLLERS:
-        guesses = options.guesses or case.guesses_of(controller)
         path = options.output / f"{name}-{controller}-{guesses}.json"
         if not path.exists() and controller in options.controllers:
             trace = trace_of(name, guesses, options.measured)
             scenario = prepare(feeder_of(case.feeder), trace, case.experiment, guesses)
             started = time.process_time()
-            figures = figures_of(scenario, controller)
+            figures = scenario.run(controller, Record(runs=0, curves=False)).figures()
             write_json(path, figures | {"cpu_s": time.process_time() - started})
             print(
                 f"{path.stem}: {_mean({controller: figures}, controller, 'mistakes', '.1f')}",
@@ -127,8 +108,6 @@ def results_of(name: str, options: argparse.Namespace) -> dict[str, Figures]:
 def _mean(results: dict[str, Figures], controller: str, figure: str, form: str, unit: float = 1.0) -> str:
     if (figures := results.get(controller)) is None:
         return "not run"
-    if "collapse" in figures:
-        return f"voltage collapse at step {figures['collapse']:,}"
     return format(fmean(figures[figure]) / unit, form)
 
 
@@ -144,9 +123,7 @@ def _mistakes(case: Case, results: dict[str, Figures]) -> list[str]:
         limit = allowed(case.goal, *(fmean(results[name]["mistakes"]) for name in ("known", "chase")))
     goal = "–" if limit is None else f"≤ {limit:,.1f}: {'met' if fmean(probe) <= limit else 'missed'}"
     means = [_mean(results, name, "mistakes", ",.1f") for name in CONTROLLERS]
-    rivals = len(results.get("chase", results["probe"])["mistakes"])
-    guesses = f"{len(probe)}" if rivals == len(probe) else f"{len(probe)} ({rivals})"
-    return [guesses, *means, f"{max(probe):,}", goal]
+    return [*means, f"{max(probe):,}", goal]
 
 
 def _model(case: Case, results: dict[str, Figures]) -> list[str]:
@@ -171,7 +148,7 @@ def _price(case: Case, results: dict[str, Figures]) -> list[str]:
 
 
 TABLES = (
-    (_mistakes, ["Guesses", *(f"`{name}`" for name in CONTROLLERS), "Worst `probe`", "Goal"]),
+    (_mistakes, [*(f"`{name}`" for name in CONTROLLERS), "Worst `probe`", "Goal"]),
     (
         _model,
         ["Error, `probe`", "`chase`", "`least_squares`", "Lines recovered", "Confidence", "Changes reported"],
@@ -218,6 +195,8 @@ def markdown(results: dict[str, dict[str, Figures]]) -> Iterator[str]:
         yield ""
     if "switching" in probed:
         yield _detection(probed["switching"]["probe"])
+    for name, found in results.items():
+        yield from (f"{CASES[name].title}: {warning}" for warning in finding_warnings(found))
     seconds = sum(run["cpu_s"] for found in results.values() for run in found.values())
     yield f"CPU time: {seconds / 60:.0f} minutes."
 
@@ -226,7 +205,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--measured", type=Path, help="the measured day; without it, its cases are left out")
     parser.add_argument("--output", type=Path, default=Path("outputs/probing"))
-    parser.add_argument("--guesses", type=int, help="for every case, and every controller")
+    parser.add_argument("--guesses", type=int, default=32)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--controllers", nargs="*", choices=CONTROLLERS, default=CONTROLLERS, help="to run")
     options = parser.parse_args(arguments)

@@ -6,6 +6,7 @@ import torch
 
 from tests.app.helpers import command, contents, summary
 from torchvolt.control.baselines import Droop
+from torchvolt.errors import InputError
 from torchvolt.io.feeders import load_feeder
 from torchvolt.io.run_folder import reserved
 from torchvolt.io.run_folder_results import load_run
@@ -68,10 +69,20 @@ def test_an_empty_consistent_set_is_counted_and_warned_of(capsys):
     assert "Assumption 1 is broken" in printed
 
 
-def test_a_collapse_is_reported_for_its_controller_while_the_others_go_on(monkeypatch, capsys):
-    monkeypatch.setattr(Droop, "act", lambda self, v: torch.full_like(v, -50.0))
-    assert command("run", "controllers=[droop,known]", "plant=ac", "limits.q_max=50") == 1
-    assert "droop failed: feeder lines: the AC power flow has no solution" in capsys.readouterr().err
+def test_a_collapse_is_counted_and_reported_and_the_run_goes_on(monkeypatch, capsys):
+    monkeypatch.setattr(Droop, "act", lambda self, v: torch.full_like(v, -50.0 * (self.t in (3, 4))))
+    assert command("run", "controllers=[droop,known]", "plant=ac", "limits.q_max=50") == 0
+    assert "droop collapsed the voltage at 2 steps" in capsys.readouterr().out
+    assert [figures["collapses"] for figures in summary()["controllers"].values()] == [[2], [0]]
+    assert any(warning.startswith("droop collapsed") for warning in page(Path("out")).warnings)
+    v_pu = np.load("out/droop.npz")["v_pu"][0]
+    assert np.flatnonzero(v_pu.min(1) < 0.5).tolist() == [4, 5]
+
+
+def test_a_refusal_is_reported_for_its_controller_while_the_others_go_on(monkeypatch, capsys):
+    monkeypatch.setattr(Droop, "act", _raising(InputError("no such curve")))
+    assert command("run", "controllers=[droop,known]") == 1
+    assert "droop failed: no such curve" in capsys.readouterr().err
     assert list(summary()["controllers"]) == ["known"]
     assert page(Path("out")).warnings[0].startswith("droop failed")
 

@@ -8,9 +8,10 @@ import pytest
 from tests.montecarlo.cases import BAD_GUESS, WINDOW, inline, small_study, without
 from torchvolt.errors import InputError
 from torchvolt.studies.memory import GB
-from torchvolt.studies.montecarlo import Execution, Results, run_study
+from torchvolt.studies.montecarlo import Execution, Results, Variation, run_study
 from torchvolt.studies.montecarlo.chunks import Chunk, Piece, Setback
 from torchvolt.studies.montecarlo.execution import WORKER_BYTES, plan, retries, size_chunks
+from torchvolt.studies.montecarlo.variation import varied_lines
 
 
 def test_an_exception_spoils_one_guess_of_one_controller(faulty, unbroken):
@@ -21,14 +22,26 @@ def test_an_exception_spoils_one_guess_of_one_controller(faulty, unbroken):
     assert results.describe("raising").count == results.compare("raising", "chase").equal == 4
 
 
-def test_a_voltage_collapse_spoils_one_guess(faulty):
+def test_a_voltage_collapse_is_counted_for_one_guess_and_touches_no_other(faulty):
     results = inline(small_study(["collapsing", "chase"], 4, replace(WINDOW, plant="ac", steps=12)))
-    assert list(results.failures["collapsing"]) == [BAD_GUESS]
-    assert (
-        "no solution at step 6 under the controller's set-points:"
-        in results.failures["collapsing"][BAD_GUESS]
-    )
-    assert results.figures["collapsing"] == without(results.figures["chase"], BAD_GUESS)
+    assert results.failures == {"collapsing": {}, "chase": {}}
+    assert results.figures["collapsing"]["collapses"] == [0, 0, 1, 0]
+    assert without(results.figures["collapsing"], BAD_GUESS) == without(results.figures["chase"], BAD_GUESS)
+
+
+def test_lines_that_cannot_carry_the_day_spoil_one_guess(monkeypatch):
+    def weak_lines(feeder, spread, seed, guesses):
+        lines = varied_lines(feeder, spread, seed, guesses)
+        factor = lines.x_ohm.new_tensor([[1000.0 if guess == BAD_GUESS else 1.0] for guess in guesses])
+        return replace(lines, x_ohm=factor * lines.x_ohm)
+
+    study = small_study(["chase"], 4, replace(WINDOW, plant="ac", steps=12), Variation(lines=0.1))
+    sound = inline(study)
+    monkeypatch.setattr("torchvolt.studies.montecarlo.study.varied_lines", weak_lines)
+    results = inline(study)
+    assert list(results.failures["chase"]) == [BAD_GUESS]
+    assert "the AC power flow has no solution" in results.failures["chase"][BAD_GUESS]
+    assert results.figures["chase"] == without(sound.figures["chase"], BAD_GUESS)
 
 
 def test_a_guess_that_kills_its_worker_spoils_no_other(faulty, unbroken):

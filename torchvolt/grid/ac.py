@@ -85,10 +85,12 @@ class _Network:
             currents.append(current.view(batch, -1, n))
         return torch.cat(voltages, 1), torch.cat(currents, 1)
 
-    def collapse(self, solved: Bool[Tensor, " batch"], step: int, when: str) -> VoltageCollapse:
+    def collapse(
+        self, solved: Bool[Tensor, " batch"], step: int, when: str, hint: str = UNITS_HINT
+    ) -> VoltageCollapse:
         members = tuple((~solved).nonzero().flatten().tolist())
         who = f" (batch member {', '.join(map(str, members))})" if len(solved) > 1 else ""
-        message = f"feeder {self.name}: the AC power flow has no solution {when}{who}: {UNITS_HINT}"
+        message = f"feeder {self.name}: the AC power flow has no solution {when}{who}: {hint}"
         return VoltageCollapse(message, members, step)
 
 
@@ -152,7 +154,8 @@ class AcPlant:
         p, q, _ = torch.broadcast_tensors(self._p_at[t], self._q_at[t] + q_mvar, network.z[:, 0])
         v, _, solved = solve(network.tour, -network.pair(p, q), network.z, network.y, start)
         if not solved.all():
-            raise network.collapse(solved, t, f"at step {t} under the controller's set-points")
+            hint = "the feeder cannot carry that much reactive power"
+            raise network.collapse(solved, t, f"at step {t} under the controller's set-points", hint)
         return network.kv2(v[:, 0])
 
     def uncontrolled(self) -> Float[Tensor, "days steps n"]:

@@ -10,6 +10,8 @@ COUNTS = {
     "violation. Likely causes: η is too small, the grid is not linear, or it has changed.",
     "failed_actions": "could not solve Π at {count}, and held its set-points.",
     "failed_updates": "could not solve SEL at {count}, and kept its estimate.",
+    "collapses": "collapsed the voltage at {count}: the AC flow had no solution under its set-points, so the "
+    "linear model stood in for their effect. A lower limits.q_max prevents that.",
 }
 
 

@@ -1,16 +1,18 @@
 """The one closed loop."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 from torch import Tensor
 
 from torchvolt.control.controller import Controller
 from torchvolt.errors import InputError
+from torchvolt.grid.ac import VoltageCollapse
 from torchvolt.grid.feeder import triangle_norm
 from torchvolt.grid.plant import Plant
 from torchvolt.studies.meters import Meters
@@ -27,7 +29,8 @@ class Outcome:
     """One controller's run. Tensors carry gradients where the inputs asked for them.
 
     `scores`: one value per member, as in `Scores`, with `model_error_initial` and `model_error_final` where
-    there is a model. `findings`: the controller's own report, one JSON value per member.
+    there is a model. `findings`: the controller's own report and the plant's `collapses`, one JSON value per
+    member.
 
     `arrays`, with K recorded members: `v_pu` and `q_mvar` [K, T, n], and `x_hat_final` [K, n, n].
     With curves, over all members: `v_mean_pu` and `v_std_pu` [T, n], `v_low_pu` and `v_high_pu` [n], and
@@ -43,6 +46,19 @@ class Outcome:
     def figures(self) -> dict[str, list[Any]]:
         """Scores and findings as plain lists, one entry per member."""
         return {name: values.tolist() for name, values in self.scores.items()} | self.findings
+
+
+def _voltage(
+    plant: Plant, t: int, q: Float[Tensor, "batch n"], collapses: Counter[int]
+) -> Float[Tensor, "batch n"]:
+    """Where set-points leave the AC flow without a solution, the linear model gives their effect."""
+    try:
+        return plant.voltage(t, q)
+    except VoltageCollapse as collapse:
+        collapses.update(collapse.members)
+        excess = torch.zeros_like(q)
+        excess[list(collapse.members)] = q[list(collapse.members)]
+    return plant.voltage(t, q - excess) + (plant.true_model(t) * excess.unsqueeze(-2)).sum(-1)
 
 
 def simulate(
@@ -63,8 +79,9 @@ def simulate(
     started, base_kv = time.perf_counter(), controller.briefing.base_kv
     scores, recorder = Scores(controller.briefing), Recorder(record or Record())
     x_initial, q, block = controller.x_hat, controller.q, []
+    collapses: Counter[int] = Counter()
     for t in range(plant.steps):
-        v = plant.voltage(t, q)
+        v = _voltage(plant, t, q, collapses)
         v_pu = v.clamp_min(LEAST_KV2).sqrt() / base_kv
         block.append((v, v_pu, q))
         last = t == plant.steps - 1
@@ -88,4 +105,5 @@ def simulate(
     if x_initial is not None and controller.x_hat is not None:
         totals["model_error_initial"] = triangle_norm(x_initial - plant.true_model(0))
         totals["model_error_final"] = triangle_norm(controller.x_hat - plant.true_model(plant.steps - 2))
-    return Outcome(totals, controller.findings(), recorder.arrays(), time.perf_counter() - started)
+    findings = controller.findings() | {"collapses": [collapses[member] for member in range(len(q))]}
+    return Outcome(totals, findings, recorder.arrays(), time.perf_counter() - started)
