@@ -25,7 +25,7 @@ from speed_runs import (
 
 from torchvolt.grid.synthetic import synthetic_day
 
-BATCH, DAYS, BUSES, LIMIT_S = 4, 10, (33, 55, 141, 250, 500), 20.0
+BATCH, DAYS, BUSES, LIMIT_S = 4, 10, (33, 55, 141, 250, 500), 180.0
 
 
 def in_new_processes(count: int, quick: bool, job: Callable[..., Timing], *arguments: Any) -> list[Timing]:
