@@ -44,13 +44,16 @@ class Controller(Stateful, ABC):
         asked for; missing entries were applied as asked. A refused call changes nothing.
         """
         v = self._read("v_pu", v_pu)
-        if not self._plausible(v):
-            v = torch.where((v > 0) & (v < torch.inf), v, torch.nan)
+        kv = self.briefing.base_kv * v
+        v_kv2 = kv * kv if self._plausible(v) else _square_where_read(kv)
         if applied_q_mvar is not None:
             applied = self._read("applied_q_mvar", applied_q_mvar)
             self.q = torch.where(applied.isfinite(), applied, self.q)
-        asked = self.act(_square(self.briefing.base_kv * v))
-        self.q = self._within_limits(torch.where(asked.isnan(), self.q, asked))
+        asked = self.act(v_kv2)
+        # Each operation that is skipped here saves the backward pass a node per step.
+        if asked.shape != self.q.shape or asked.isnan().any():
+            asked = torch.where(asked.isnan(), self.q, asked)
+        self.q = self._within_limits(asked)
         self.t += 1
         return self._answer(v_pu)
 
@@ -108,8 +111,7 @@ class Controller(Stateful, ABC):
         return array if np.ndim(like) == 2 else array[0]
 
 
-def _square(v: Tensor) -> Tensor:
-    if not v.requires_grad:
-        return v * v
+def _square_where_read(kv: Tensor) -> Tensor:
     # A missing reading must not turn the gradient of the others into NaN.
-    return torch.where(v.isnan(), torch.nan, v.nan_to_num().square())
+    read = (kv > 0) & (kv < torch.inf)
+    return torch.where(read, kv.where(read, 0.0).square(), torch.nan)

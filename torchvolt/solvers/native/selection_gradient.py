@@ -40,10 +40,9 @@ class _Tangent:
         r, a, b = self.rank, rows.normal @ self.basis, pick(self.basis, rows.bus)
         weight = self.blocked[:, :r] / 4
         weight[:, :, r:] *= 2
-        features = (a[..., :r, None] * b[:, :, None] + b[..., :r, None] * a[:, :, None]) * weight.sqrt()[
-            :, None
-        ]
-        return features.flatten(2) @ features.flatten(2).mT
+        features = (a[..., :r, None] * b[:, :, None]).addcmul_(b[..., :r, None], a[:, :, None])
+        features = features.mul_(weight.sqrt()[:, None]).flatten(2)
+        return features @ features.mT
 
 
 def _with_diagonal(rows: Rows) -> Rows:
