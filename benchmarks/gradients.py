@@ -4,13 +4,12 @@ Times are process CPU time on one thread. Peak memory is that of the whole proce
 """
 
 import argparse
-import resource
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from speed_runs import peak_bytes
 from torch import Tensor, nn
 
 from torchvolt.control.layers import OracleLayer, SelectorLayer
@@ -34,12 +33,6 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def peak_gb() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
-
-
 def whole_day(feeder: Feeder, trace: Trace, guesses: int, steps: int | None) -> None:
     study = Study(feeder, trace, Experiment(steps=steps), guesses)
     inputs = [study.input(name) for name in study.names("all")]
@@ -47,12 +40,12 @@ def whole_day(feeder: Feeder, trace: Trace, guesses: int, steps: int | None) -> 
         plain, (_, outcome) = timed(lambda: study.run({}))
     print(f"chase on {trace.source}, {study.scenario.trace.steps} steps, {guesses} guesses, every input")
     print(f"  model updates           {outcome.findings['model_updates']}")
-    print(f"  ordinary run            {plain:6.1f} s, peak {peak_gb():.2f} GB")
+    print(f"  ordinary run            {plain:6.1f} s, peak {peak_bytes() / 1e9:.2f} GB")
     shifts = {x.name: x.value.new_zeros(guesses, *x.value.shape[1:], requires_grad=True) for x in inputs}
     forward, (losses, _) = timed(lambda: study.run(shifts))
     print(f"  forward with its graph  {forward:6.1f} s")
     backward, _ = timed(losses.sum().backward)
-    print(f"  backward                {backward:6.1f} s, peak {peak_gb():.2f} GB")
+    print(f"  backward                {backward:6.1f} s, peak {peak_bytes() / 1e9:.2f} GB")
     print(f"  backward / forward with its graph: {backward / forward:.1f}")
     print(f"  backward / ordinary run: {backward / plain:.1f}")
     print(f"  both passes / ordinary run: {(forward + backward) / plain:.1f}")

@@ -92,10 +92,9 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:{',.0f' if seconds >= 100 * size else '.3g'}} {unit}"
 
 
-def peak_memory() -> str:
+def peak_bytes() -> int:
     """Of this process so far, with the interpreter and its libraries."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return f"{peak / 1e6:,.0f} MB"
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 @dataclass
@@ -160,6 +159,7 @@ def time_chase(
             scenario.run(controller)
         timing.seconds, timing.wall = time.process_time() - start, time.perf_counter() - wall
     findings = controller.findings()
-    timing.steps, timing.updates, timing.memory = controller.t, sum(findings["model_updates"]), peak_memory()
+    timing.steps, timing.updates = controller.t, sum(findings["model_updates"])
+    timing.memory = f"{peak_bytes() / 1e6:,.0f} MB"
     timing.failures = sum(findings["failed_actions"] + findings["failed_updates"])
     return timing

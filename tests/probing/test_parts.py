@@ -74,7 +74,7 @@ def test_the_report_names_the_change_and_draws_both_trees():
     study = Study("run", "", "", "", {}, list(FEEDER.buses), list(FEEDER.upstream))
     event = switching(55)
     figures = scenario(steps=110, guesses=1, switching=event).run("probe").figures()
-    (warning,), (learned, lines, changes), (picture,) = sections("probe", figures, None, study)
+    (warning,), (learned, lines, changes), (picture,) = sections("probe", figures, study)
     opened, closed = (f"{start}–{end}" for start, end in event.moves[0])
     assert opened in warning
     assert changes.rows[0][-2:] == [opened, closed]
@@ -82,4 +82,4 @@ def test_the_report_names_the_change_and_draws_both_trees():
     assert [row[0] for row in lines.rows if not row[-1]] == [closed]
     picture.draw(figure := Figure())
     assert "8 of 9" in figure.axes[0].get_title()
-    assert sections("chase", {"mistakes": [1]}, None, study) == ([], [], [])
+    assert sections("chase", {"mistakes": [1]}, study) == ([], [], [])

@@ -28,8 +28,7 @@ def execute(job: Job) -> float:
     tested, summary, plotted = assumptions(scenario), facts(scenario), bus_facts(scenario)
     summary["feeder"] |= {name: getattr(nominal, name) for name in ("v_min_pu", "v_min_bus", "loss_kw")}
     summary["trace"] |= {name: tested[name] for name in ("q_needed_mvar", "q_needed_padded_mvar")}
-    p_mw = feeder.pv_mw - feeder.load_mw if feeder.pv_at_nominal else -feeder.load_mw
-    linear = _pu(feeder, feeder.linear_voltage(p_mw[None, None], -feeder.load_mvar[None, None]))
+    linear = _pu(feeder, feeder.linear_voltage(*feeder.nominal_injections))
     error = {"nominal_pu": (linear - nominal.v_pu).abs().max()} | _linear_error(feeder, scenario.trace)
 
     v = scenario.plant.uncontrolled()[0]

@@ -16,14 +16,14 @@ from torchvolt.app.commands import CONF
 from torchvolt.app.facts import assumptions, bus_facts, facts
 from torchvolt.app.inputs import load_inputs
 from torchvolt.app.job import Job
-from torchvolt.app.run import run_scenario
+from torchvolt.app.run import judged_controller, run_scenario
 from torchvolt.app.schema import section, value_of
 from torchvolt.errors import InputError, choose
 from torchvolt.grid.feeder import Feeder
 from torchvolt.io.files import checked_path
 from torchvolt.io.montecarlo import MANIFEST, TABLE, open_montecarlo, require_same_study
 from torchvolt.io.run_folder import read_study, write_study
-from torchvolt.report.run import SCORES, lead
+from torchvolt.report.run import SCORES
 from torchvolt.report.terminal import console, progress_bar, say
 from torchvolt.studies.memory import memory_needed, require_memory
 from torchvolt.studies.montecarlo import Execution, MonteCarlo, Results, Variation, run_study
@@ -51,8 +51,7 @@ def execute(job: Job) -> float:
     )
     # The workers choose their devices, and a cluster may have GPUs where this machine has none.
     given = load_inputs(config if guess is not None else config | {"device": "cpu"})
-    judged = value_of(config, "metric.controller", str | None) or lead(given.controllers)
-    choose("metric.controller", judged, dict.fromkeys(given.controllers))
+    judged = judged_controller(job, given.controllers)
     study = MonteCarlo(given.feeder, given.trace, given.experiment, given.controllers, given.batch, vary)
     if guess is not None:
         return _replay(job, study, guess, given.device, record)[judged].get(score, [math.nan])[0]

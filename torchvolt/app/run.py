@@ -30,13 +30,19 @@ def execute(job: Job) -> float:
     if record.models and not record.runs:
         raise InputError("record.models=true keeps the models of the recorded guesses, but record.runs is 0")
     given = load_inputs(job.config)
-    judged = value_of(job.config, "metric.controller", str | None) or lead(given.controllers)
-    choose("metric.controller", judged, dict.fromkeys(given.controllers))
+    judged = judged_controller(job, given.controllers)
     sizes = given.feeder.n, given.trace.steps, given.experiment, given.controllers, given.batch, record
     require_memory(memory_needed(*sizes), given.device)
     with torch.inference_mode():
         scenario = prepare(given.feeder, given.trace, given.experiment, given.batch)
     return fmean(run_scenario(job, scenario, given.controllers, record)[judged].get(score, [math.nan]))
+
+
+def judged_controller(job: Job, names: Sequence[str]) -> str:
+    """The one whose score a sweeper gets."""
+    name = value_of(job.config, "metric.controller", str | None) or lead(names)
+    choose("metric.controller", name, dict.fromkeys(names))
+    return name
 
 
 @torch.inference_mode()

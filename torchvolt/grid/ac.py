@@ -124,10 +124,9 @@ def nominal_flow(feeder: Feeder) -> NominalFlow:
     """The flow at the feeder's own loads, with the generation that its file states."""
     if feeder.r_ohm.numel() != feeder.n or feeder.x_ohm.numel() != feeder.n:
         raise InputError(f"feeder {feeder.name} holds a batch of lines; use ac_flow for that")
-    p_mw = feeder.pv_mw - feeder.load_mw if feeder.pv_at_nominal else -feeder.load_mw
     with torch.no_grad():
         what = f"at the nominal load of {float(feeder.load_mw.sum()):,.6g} MW"
-        flow = ac_flow(feeder, p_mw[None, None], -feeder.load_mvar[None, None], what)
+        flow = ac_flow(feeder, *feeder.nominal_injections, what)
     v_pu = flow.v_kv2[0, 0].sqrt() / feeder.base_kv
     voltages = dict(zip(feeder.buses, v_pu.tolist(), strict=True)) | dict(feeder.substations)
     lowest = min(voltages, key=voltages.__getitem__)

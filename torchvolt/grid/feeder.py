@@ -18,6 +18,11 @@ def triangle_norm(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch"
     return torch.linalg.matrix_norm(matrix.triu())
 
 
+def response(x: Float[Tensor, "*#batch n n"], u: Float[Tensor, "*#batch n"]) -> Float[Tensor, "*batch n"]:
+    """X u. A matrix product would round differently at each batch size."""
+    return (x * u.unsqueeze(-2)).sum(-1)
+
+
 def path_matrix(parent: Sequence[int], like: Tensor) -> Float[Tensor, "n n"]:
     """Entry (i, k) is 1 where the line into bus k lies on the path from the substation to bus i."""
     n = len(parent)
@@ -152,6 +157,12 @@ class Feeder:
     def X(self) -> Float[Tensor, "*batch n n"]:
         """∂v/∂q in ohm."""
         return sensitivity(self.parent, self.x_ohm)
+
+    @property
+    def nominal_injections(self) -> tuple[Float[Tensor, "1 1 n"], Float[Tensor, "1 1 n"]]:
+        """p and q as one sample: the feeder's own loads, with the generation that its file states."""
+        p_mw = self.pv_mw - self.load_mw if self.pv_at_nominal else -self.load_mw
+        return p_mw[None, None], -self.load_mvar[None, None]
 
     def linear_voltage(
         self, p_mw: Float[Tensor, "#batch steps n"], q_mvar: Float[Tensor, "#batch steps n"]

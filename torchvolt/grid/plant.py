@@ -6,7 +6,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchvolt.errors import InputError
-from torchvolt.grid.feeder import Feeder
+from torchvolt.grid.feeder import Feeder, response
 from torchvolt.grid.trace import Trace
 
 
@@ -39,8 +39,7 @@ class LinearPlant:
         self._vpar_at = self._vpar.unbind(1)
 
     def voltage(self, t: int, q_mvar: Float[Tensor, "batch n"]) -> Float[Tensor, "batch n"]:
-        # One product per member: a matrix product would round differently at each batch size.
-        return (self._x * q_mvar.unsqueeze(-2)).sum(-1) + self._vpar_at[t]
+        return response(self._x, q_mvar) + self._vpar_at[t]
 
     def uncontrolled(self) -> Float[Tensor, "days steps n"]:
         return self._vpar

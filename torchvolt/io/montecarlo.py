@@ -12,7 +12,7 @@ from torchvolt.errors import InputError, refuse
 from torchvolt.io.csv_writer import write_table
 from torchvolt.io.files import reading
 from torchvolt.io.montecarlo_identity import differences, identity
-from torchvolt.io.run_folder import SUMMARY, read_json, read_study, write_json
+from torchvolt.io.run_folder import SUMMARY, read_json, saved_folder, write_json
 from torchvolt.studies.montecarlo import MonteCarlo, Results
 from torchvolt.studies.montecarlo.chunks import Piece
 
@@ -114,9 +114,7 @@ def open_montecarlo(
 
 def load_montecarlo(folder: str | os.PathLike) -> SavedMonteCarlo:
     """What `torchvolt montecarlo` has saved in a folder so far. A damaged piece counts as not yet run."""
-    path = Path(folder).expanduser()
-    if (kind := read_study(path).kind) != "montecarlo":
-        raise InputError(f"{path} holds the results of {kind}, not of montecarlo")
+    path = saved_folder(folder, "montecarlo")
     manifest = read_json(path / MANIFEST)
     with reading(path / MANIFEST, "a study's description"):
         results = Results(manifest["identity"]["batch"], manifest["shared"])

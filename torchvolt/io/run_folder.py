@@ -126,6 +126,14 @@ def read_study(folder: Path) -> Study:
         return Study(**{field.name: content[field.name] for field in fields(Study)})
 
 
+def saved_folder(folder: str | os.PathLike, kind: str) -> Path:
+    """The path of a folder that holds a study of this kind."""
+    path = Path(folder).expanduser()
+    if (found := read_study(path).kind) != kind:
+        raise InputError(f"{path} holds the results of {found}, not of {kind}")
+    return path
+
+
 @contextlib.contextmanager
 def reserved(folder: Path, kind: str) -> Iterator[None]:
     """Hold a folder for one study. Refuses one that is in use, or where other work would be overwritten."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from torchvolt.errors import InputError
 from torchvolt.io.csv_writer import write_table
 from torchvolt.io.files import reading
 from torchvolt.io.run_folder import (
@@ -16,6 +15,7 @@ from torchvolt.io.run_folder import (
     read_arrays,
     read_json,
     read_study,
+    saved_folder,
     write_arrays,
     write_json,
 )
@@ -78,9 +78,7 @@ def _check(saved: Mapping[str, Any]) -> Check:
 
 def load_sensitivity(folder: str | os.PathLike) -> Sensitivity:
     """The result that `torchvolt sensitivity` saved in a folder."""
-    path = Path(folder).expanduser()
-    if (kind := read_study(path).kind) != "sensitivity":
-        raise InputError(f"{path} holds the results of {kind}, not of sensitivity")
+    path = saved_folder(folder, "sensitivity")
     summary, arrays = read_json(path / SUMMARY), read_arrays(path / ARRAYS)
     with reading(path, "a sensitivity study"):
         saved = summary["sensitivity"]

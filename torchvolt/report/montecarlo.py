@@ -9,7 +9,7 @@ from torchvolt.io.montecarlo import SavedMonteCarlo, load_montecarlo
 from torchvolt.report.findings import assumption_warnings, counted, finding_warnings
 from torchvolt.report.montecarlo_figures import pictures
 from torchvolt.report.page import Page, Table, cell, subtitle
-from torchvolt.report.run import SCORES, YARDSTICKS, lead
+from torchvolt.report.run import SCORES, YARDSTICKS, lead, verdict
 from torchvolt.studies.montecarlo import Results
 from torchvolt.studies.montecarlo.statistics import QUANTILES, Interval
 
@@ -65,16 +65,10 @@ def _verdict(saved: SavedMonteCarlo, names: list[str]) -> str:
         if not results.shared[name]
         else ""
     )
-    others = [
-        f"{cell(theirs.mean)} {words}"
-        for other, words in YARDSTICKS.items()
-        if other in names and other != name and (theirs := results.describe(other))
-    ]
-    return (
-        f"With {name}, some bus was outside its voltage limits at {cell(found.mean)} of {trace['steps']:,} "
-        f"{'synthetic ' if trace['synthetic'] else ''}steps{spread}"
-        f"{', against ' + ' and '.join(others) if others else ''}."
-    )
+    means = {
+        other: theirs.mean for other in YARDSTICKS if other in names and (theirs := results.describe(other))
+    }
+    return verdict(name, means | {name: found.mean}, spread, trace)
 
 
 def _gaps(saved: SavedMonteCarlo) -> Iterator[str]:

@@ -48,7 +48,7 @@ def page(folder: Path) -> Page:
     warnings += finding_warnings(run.controllers) + assumption_warnings(summary["assumptions"])
     tables, pictures = [_comparison(run.controllers), _by_guess(run)], list(_pictures(run))
     for name, figures in run.controllers.items():
-        changes, learned, trees = sections(name, figures, None, run.study)
+        changes, learned, trees = sections(name, figures, run.study)
         warnings, tables, pictures = warnings + changes, tables + learned, pictures + trees
     return Page(
         title="Voltage control run",
@@ -66,20 +66,26 @@ def _mean(values: Sequence[Any] | None) -> float | None:
     return None if not values or None in values else fmean(values)
 
 
-def _verdict(run: Run) -> str:
-    name, trace = lead(list(run.controllers)), run.summary["trace"]
-    mistakes = run.controllers[name]["mistakes"]
-    spread = f" on average over {counted(len(mistakes), 'guess')}" if len(mistakes) > 1 else ""
+def verdict(name: str, means: Mapping[str, float | None], spread: str, trace: Mapping[str, Any]) -> str:
+    """One controller's mean mistakes, beside those of the yardsticks that `means` has."""
     others = [
-        f"{cell(_mean(run.controllers[other]['mistakes']))} {words}"
+        f"{cell(means[other])} {words}"
         for other, words in YARDSTICKS.items()
-        if other in run.controllers and other != name
+        if other in means and other != name
     ]
     return (
-        f"With {name}, some bus was outside its voltage limits at {cell(fmean(mistakes))} of "
+        f"With {name}, some bus was outside its voltage limits at {cell(means[name])} of "
         f"{trace['steps']:,} {'synthetic ' if trace['synthetic'] else ''}steps{spread}"
         f"{', against ' + ' and '.join(others) if others else ''}."
     )
+
+
+def _verdict(run: Run) -> str:
+    name = lead(list(run.controllers))
+    guesses = len(run.controllers[name]["mistakes"])
+    spread = f" on average over {counted(guesses, 'guess')}" if guesses > 1 else ""
+    means = {other: _mean(figures["mistakes"]) for other, figures in run.controllers.items()}
+    return verdict(name, means, spread, run.summary["trace"])
 
 
 def _comparison(controllers: Mapping[str, Mapping[str, Any]]) -> Table:

@@ -52,7 +52,7 @@ def draw_topology(figure: Any, topology: Topology, buses: Sequence[Label], upstr
 
 
 def sections(
-    name: str, figures: Mapping[str, list[Any]], arrays: object, study: Study
+    name: str, figures: Mapping[str, list[Any]], study: Study
 ) -> tuple[list[str], list[Table], list[Picture]]:
     """The warnings, tables and pictures for one controller's findings. None if it recovers no topology."""
     topologies = figures.get("topology", [])

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchvolt.control.controller import Controller
 from torchvolt.errors import InputError
 from torchvolt.grid.ac import VoltageCollapse
-from torchvolt.grid.feeder import triangle_norm
+from torchvolt.grid.feeder import response, triangle_norm
 from torchvolt.grid.plant import Plant
 from torchvolt.studies.meters import Meters
 from torchvolt.studies.metrics import Scores
@@ -58,7 +58,7 @@ def _voltage(
         collapses.update(collapse.members)
         excess = torch.zeros_like(q)
         excess[list(collapse.members)] = q[list(collapse.members)]
-    return plant.voltage(t, q - excess) + (plant.true_model(t) * excess.unsqueeze(-2)).sum(-1)
+    return plant.voltage(t, q - excess) + response(plant.true_model(t), excess)
 
 
 def simulate(

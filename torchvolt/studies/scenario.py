@@ -41,11 +41,15 @@ class Scenario:
     plant: Plant
     briefing: Briefing
 
+    @property
+    def members_differ(self) -> bool:
+        """Whether the members have days, lines or settings of their own, beside their guesses."""
+        return any(len(x) > 1 for x in (self.vpar, self.briefing.eta, *vars(self.briefing.oracle).values()))
+
     def controller(self, name: str) -> Controller:
         """A fresh controller. One that uses no guess has one member, unless the members differ otherwise."""
-        briefing, terms = self.briefing, self.briefing.oracle
-        inputs = (self.vpar, briefing.eta, *vars(terms).values())
-        if not choose("controller", name, CONTROLLERS).uses_guess and all(len(x) == 1 for x in inputs):
+        briefing = self.briefing
+        if not choose("controller", name, CONTROLLERS).uses_guess and not self.members_differ:
             briefing = replace(briefing, x_initial=briefing.x_initial[:1], guesses=briefing.guesses[:1])
         return build_controller(name, briefing, self.plant.true_model)
 

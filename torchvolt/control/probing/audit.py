@@ -75,8 +75,8 @@ def judge(steps: Steps, x: Matrix, above: Parents, entry_ohm: float, false_alarm
         return Verdict(False, False, np.zeros(len(x)))
     left, strengths, right = np.linalg.svd(z, full_matrices=False)
     amplitude, direction = left[:, 0], strengths[0] * right[0]
-    lines = x - np.where(above[:, None] >= 0, x[above], 0.0)
-    residual = dv - np.where(above >= 0, dv[:, above], 0.0) - u @ lines.T
+    lines = across_lines(x.T, above).T
+    residual = across_lines(dv, above) - u @ lines.T
     others = np.linalg.svd((u - np.outer(amplitude, direction)) @ x, full_matrices=False)[0]
     design = others[:, : min(len(u), len(x)) // 2]
 

@@ -7,17 +7,13 @@ from torch import Tensor
 
 from torchvolt.control.briefing import Briefing
 from torchvolt.control.oracle import SLACK_TOLERANCE
+from torchvolt.grid.feeder import response
 from torchvolt.seeds import stream
 from torchvolt.solvers.problems import OracleProblem, OracleSolution
 
 BLOCK = 64
 # A probe scaled below this is dropped: it would teach nothing.
 LEAST_SCALE = 1e-3
-
-
-def response(x: Float[Tensor, "*#batch n n"], u: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
-    """X u. A matrix product would round differently at each batch size."""
-    return (x * u.unsqueeze(-2)).sum(-1)
 
 
 def reach_of(briefing: Briefing) -> Float[Tensor, "batch n"]:

@@ -8,13 +8,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchvolt.control.briefing import Briefing
-from torchvolt.control.probing.excitation import response
 from torchvolt.control.probing.fit import prior_of
 from torchvolt.control.probing.regression import Moments, symmetric_solution
 from torchvolt.control.probing.samples import on_host
 from torchvolt.control.probing.survey import GROWTH
 from torchvolt.control.robust import Fixed
 from torchvolt.control.selector import Selector
+from torchvolt.grid.feeder import response
 
 LONGEST_WAIT = 600
 

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchvolt.control.briefing import Briefing
 from torchvolt.control.probing.audit import suspects
 from torchvolt.control.probing.belief import Belief
-from torchvolt.control.probing.excitation import Dice, admissible, reach_of, response
+from torchvolt.control.probing.excitation import Dice, admissible, reach_of
 from torchvolt.control.probing.fit import SELF_EVIDENT
 from torchvolt.control.probing.samples import numbers, on_host, with_member
 from torchvolt.control.probing.survey import Survey
 from torchvolt.control.probing.watch import Watch
 from torchvolt.control.robust import Chase
 from torchvolt.control.sets import into_ball
-from torchvolt.grid.feeder import triangle_norm
+from torchvolt.grid.feeder import response, triangle_norm
 from torchvolt.solvers.problems import OracleProblem, OracleSolution
 
 # A history that holds the model this many times the fit's error away from a confirmed fit has a bad sample.

@@ -128,8 +128,7 @@ class Study:
 
         device = self.feeder.x_ohm.device
         require_memory({"the graph": int(needs(1) - RESIDENT_BYTES)}, device, "one guess's gradient")
-        given = self.scenario.vpar, self.scenario.briefing.eta, *vars(self.scenario.briefing.oracle).values()
-        if any(len(tensor) > 1 for tensor in given):
+        if self.scenario.members_differ:
             # Days, lines or settings that differ by member come as one batch, which is not cut up.
             require_memory({"the graph": int(needs(count) - RESIDENT_BYTES)}, device, "this gradient")
             return [slice(None)]
